@@ -1,0 +1,85 @@
+"""What the benchmarks share: meshes, clocks, memory, and runs in processes of their own."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+from dolfinx import fem
+
+import dolfinx_fraclap as fl
+
+Result = TypeVar("Result")
+WORLD = MPI.COMM_WORLD
+
+
+def space(domain: str, h: float, grading: float = 1.0) -> fem.FunctionSpace:
+    return fem.functionspace(getattr(fl.meshes, domain)(WORLD, h, grading=grading), ("Lagrange", 1))
+
+
+def unknowns(A: fl.FractionalLaplacian) -> int:
+    return WORLD.allreduce(A.V.dofmap.index_map.size_local - A.bc.dof_indices()[1])
+
+
+def timed(function: Callable[[], Result]) -> tuple[Result, float]:
+    """The result, and the seconds until the last rank has it."""
+    WORLD.barrier()
+    start = time.perf_counter()
+    result = function()
+    WORLD.barrier()
+    return result, time.perf_counter() - start
+
+
+def resident_bytes(field: str = "VmRSS") -> int:
+    """This process's memory now, or with "VmHWM" its peak since `reset_peak`."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * int(next(line for line in lines if line.startswith(field)).split()[1])
+
+
+def reset_peak() -> None:
+    Path("/proc/self/clear_refs").write_text("5")
+
+
+def launch(task: Callable[..., Any], *arguments: Any, ranks: int = 1, **env: str) -> Any:
+    """Start a function of the running script in fresh processes, with one thread each."""
+    beside_python = Path(sys.executable).parent / "mpiexec"
+    mpiexec = [str(beside_python) if beside_python.exists() else "mpiexec", "-n", str(ranks)]
+    command = [sys.executable, sys.argv[0], "--task", json.dumps([task.__name__, *arguments])]
+    return subprocess.Popen(
+        mpiexec + command if ranks > 1 else command,
+        env={**os.environ, "OMP_NUM_THREADS": "1", **env},
+        stdout=subprocess.PIPE,
+    )
+
+
+def result_of(process: Any) -> Any:
+    output = process.communicate()[0]
+    if process.returncode:
+        sys.exit(f"A benchmark task failed:\n{output.decode()}")
+    return json.loads(output.splitlines()[-1])
+
+
+def run(task: Callable[..., Any], *arguments: Any, ranks: int = 1, **env: str) -> Any:
+    """`launch`, and wait for rank 0's result."""
+    return result_of(launch(task, *arguments, ranks=ranks, **env))
+
+
+def main(*sections: Callable[[], None]) -> None:
+    """Run the sections named on the command line, or all. Or be the process of one task."""
+    if sys.argv[1:2] == ["--task"]:
+        name, *arguments = json.loads(sys.argv[2])
+        result = getattr(sys.modules["__main__"], name)(*arguments)
+        if WORLD.rank == 0:
+            print(json.dumps(result))
+        return
+    sys.stdout.reconfigure(line_buffering=True)
+    for section in sections:
+        if section.__name__ in (sys.argv[1:] or [section.__name__]):
+            print(f"\n{section.__doc__}")
+            section()

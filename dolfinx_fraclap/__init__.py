@@ -1,0 +1,27 @@
+"""Space-time fractional diffusion and waves with FEniCSx.
+
+Solves ∂ₜ^α u + κ (−Δ)^s u = f in Ω, with u = 0 outside Ω, for the Caputo derivative of order
+0 < α ≤ 2 and the integral fractional Laplacian of order 0 < s < 1.
+"""
+
+from dolfinx_fraclap._stack import require_dolfinx as _require_dolfinx
+
+_require_dolfinx()
+
+from dolfinx_fraclap import exact, meshes, plot
+from dolfinx_fraclap._errors import ConvergenceError
+from dolfinx_fraclap._evolution import EvolutionProblem
+from dolfinx_fraclap._operator import FractionalLaplacian
+from dolfinx_fraclap._poisson import PoissonProblem
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "EvolutionProblem",
+    "FractionalLaplacian",
+    "PoissonProblem",
+    "exact",
+    "meshes",
+    "plot",
+]

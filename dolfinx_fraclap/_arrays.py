@@ -1,0 +1,28 @@
+"""Names for the array types, and the index arithmetic that several modules share."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.integer[Any]]
+Flags = NDArray[np.bool_]
+
+
+def offsets_of(counts: ArrayLike) -> Indices:
+    """Where each of consecutive runs of these lengths starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def concatenated_ranges(starts: Indices, counts: Indices) -> Indices:
+    """``arange(start, start + count)`` for each start and count, joined."""
+    offsets = offsets_of(counts)
+    return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
+
+
+def in_three_dimensions(points: Floats) -> Floats:
+    """Pad the last axis with zeros, so that one kernel serves every dimension."""
+    padded = np.zeros((*points.shape[:-1], 3))
+    padded[..., : points.shape[-1]] = points
+    return padded

@@ -1,0 +1,52 @@
+"""The package's own exception, and the checks of plain arguments."""
+
+import math
+import numbers
+from collections.abc import Collection
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+
+class ConvergenceError(RuntimeError):
+    """A solver did not converge, or produced values that are not finite."""
+
+
+def checked_number(
+    name: str, value: object, low: float, high: float = math.inf, *, ends: str = "()"
+) -> float:
+    """The value as a float, if it lies in an interval. `ends` holds the interval's brackets."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, not {value!r}.")
+    number = float(value)
+    above = number >= low if ends[0] == "[" else number > low
+    below = number <= high if ends[1] == "]" else number < high
+    if not (above and below):
+        raise ValueError(f"{name} must be in {ends[0]}{low:g}, {high:g}{ends[1]}, not {number}.")
+    return number
+
+
+def checked_integer(name: str, value: object, low: int, high: float = math.inf) -> int:
+    """The value as an int, if it is a whole number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if not low <= int(value) <= high:
+        limits = f"at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {limits}, not {value}.")
+    return int(value)
+
+
+def checked_choice(name: str, value: object, choices: Collection[str]) -> str:
+    """The value, if it is one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def require_real_double(dtype: DTypeLike, what: str) -> None:
+    """Refuse complex and single-precision numbers."""
+    if np.dtype(dtype) != np.float64:
+        raise TypeError(
+            f"{what} uses {np.dtype(dtype)}, but dolfinx_fraclap works in real double precision. "
+            "Use a real, double-precision build of PETSc and DOLFINx, and a float64 mesh."
+        )

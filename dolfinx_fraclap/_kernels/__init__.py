@@ -1,0 +1,1 @@
+"""Numerical kernels over plain arrays. Nothing here knows of DOLFINx, PETSc or MPI."""

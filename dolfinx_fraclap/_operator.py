@@ -1,0 +1,87 @@
+"""The integral fractional Laplacian on a P1 space."""
+
+from dolfinx import fem
+from petsc4py import PETSc
+
+from dolfinx_fraclap._dense import assemble_dense, dense_bytes
+from dolfinx_fraclap._entries import Entries
+from dolfinx_fraclap._errors import checked_choice, checked_number, require_real_double
+from dolfinx_fraclap._geometry import Geometry, check_space
+from dolfinx_fraclap._memory import require_memory
+from dolfinx_fraclap._parallel import collective_errors, require_same_everywhere
+from dolfinx_fraclap._threads import single_threaded_blas
+
+
+class FractionalLaplacian:
+    """The stiffness matrix of the integral fractional Laplacian, with u = 0 outside the mesh.
+
+    The operator (−Δ)^s has the Fourier symbol |ξ|^2s. It is not a power of the Dirichlet
+    Laplacian. For the basis functions φᵢ of the interior vertices, extended by zero,
+
+        K[i,j] = C(d,s)/2 ∫∫ (φᵢ(x) − φᵢ(y)) (φⱼ(x) − φⱼ(y)) / |x − y|^(d+2s) dx dy,
+
+    over all of ℝᵈ × ℝᵈ, where C(d,s) = 4^s s Γ(d/2 + s) / (π^(d/2) Γ(1 − s)).
+
+    Args:
+        V: A scalar P1 space on a mesh of straight simplices.
+        s: The order, 0 < s < 1.
+        kind: How to store the matrix: "dense", or "auto" to let the package choose.
+        tol: A bound on the relative L² difference between a Poisson solution with this matrix
+            and the one with the exact matrix, from 1e-12 to 0.1.
+
+    Attributes:
+        V: The space.
+        s: The order.
+        tol: The tolerance.
+        kind: The kind chosen.
+        mat: The matrix, in the parallel layout of V. The rows and columns of the boundary
+            vertices are those of the identity.
+        bc: The condition u = 0 on the boundary.
+        nbytes: The memory that the matrix holds, summed over the ranks.
+    """
+
+    def __init__(
+        self, V: fem.FunctionSpace, s: float, *, kind: str = "auto", tol: float = 1e-6
+    ) -> None:
+        require_real_double(PETSc.ScalarType, "PETSc")
+        check_space(V)
+        comm = V.mesh.comm
+        with collective_errors(comm):
+            self.s = checked_number("s", s, 0, 1)
+            self.tol = checked_number("tol", tol, 1e-12, 0.1, ends="[]")
+            checked_choice("kind", kind, ("auto", "dense"))
+        require_same_everywhere(comm, s=self.s, tol=self.tol, kind=kind)
+        # In parallel, PETSc frees dropped objects only when all the ranks ask together.
+        PETSc.garbage_cleanup(comm)
+
+        geometry = Geometry(V)
+        self.V = V
+        self.kind = "dense"
+        self.bc = fem.dirichletbc(0.0, geometry.boundary, V)
+        self._interior, self._radius = geometry.interior, geometry.radius
+        require_memory(
+            comm,
+            1.1 * dense_bytes(geometry),
+            f"The dense matrix for {geometry.unknowns:,} unknowns",
+            "Use a coarser mesh, or more nodes.",
+        )
+        with single_threaded_blas():
+            self.mat: PETSc.Mat = assemble_dense(Entries(geometry, self.s, self.tol))
+        self.nbytes: int = comm.allreduce(dense_bytes(geometry))
+        self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self.mat.setOption(PETSc.Mat.Option.SPD, True)
+
+    def __repr__(self) -> str:
+        return (
+            f"<FractionalLaplacian s={self.s:g}, kind={self.kind!r}, tol={self.tol:g}, "
+            f"{self.mat.getSize()[0]:,} dofs, {self.nbytes / 1e6:.3g} MB>"
+        )
+
+
+def check_operator(A: FractionalLaplacian) -> None:
+    """Refuse anything else in the place of the operator."""
+    if not isinstance(A, FractionalLaplacian):
+        raise TypeError(
+            f"A must be a FractionalLaplacian, not {type(A).__name__}. "
+            "Make one with FractionalLaplacian(V, s)."
+        )

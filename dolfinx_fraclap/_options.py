@@ -1,0 +1,29 @@
+"""Temporary entries in PETSc's options database."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+
+from petsc4py import PETSc
+
+Options = Mapping[str, object]
+
+
+@contextlib.contextmanager
+def petsc_options_set(prefix: str, options: Options, override: bool = True) -> Iterator[None]:
+    """Set options for the block, so that they cannot reach another solver with this prefix.
+
+    Without `override`, they give way to those that the database already has.
+    """
+    database = PETSc.Options(prefix)
+    wanted = {key.lstrip("-"): value for key, value in options.items()}
+    before = {key: database.getString(key, "") for key in wanted if database.hasName(key)}
+    changed = [key for key in wanted if override or key not in before]
+    try:
+        for key in changed:
+            database[key] = wanted[key]
+        yield
+    finally:
+        for key in changed:
+            database.delValue(key)
+            if key in before:
+                database[key] = before[key] or None

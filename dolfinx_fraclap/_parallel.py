@@ -1,0 +1,127 @@
+"""Collective errors, and exchanges of array rows between ranks."""
+
+import contextlib
+import math
+import os
+import pickle
+from collections.abc import Iterator
+from typing import Any
+
+from mpi4py import MPI
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_fraclap._arrays import Indices, offsets_of
+
+
+@contextlib.contextmanager
+def collective_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    try:
+        yield
+    except Exception as error:
+        _first_failure(comm, error)
+        raise
+    failure = _first_failure(comm, None)
+    if failure is not None:
+        raise failure
+
+
+def _first_failure(comm: MPI.Comm, error: Exception | None) -> Exception | None:
+    if comm.size == 1:
+        return error
+    first = np.array(comm.size if error is None else comm.rank)
+    comm.Allreduce(MPI.IN_PLACE, first, op=MPI.MIN)
+    if first == comm.size:
+        return None
+    if error is not None:
+        try:
+            error = pickle.loads(pickle.dumps(error))
+        except Exception:
+            error = RuntimeError(f"{type(error).__name__} on rank {comm.rank}: {error}")
+    return comm.bcast(error, root=int(first))
+
+
+def require_same_everywhere(comm: MPI.Comm, **arguments: object) -> None:
+    """Refuse arguments that differ between ranks, which would hang or mix up a collective call."""
+    firsts = comm.bcast(arguments)
+    with collective_errors(comm):
+        for name, value in arguments.items():
+            if value != firsts[name]:
+                raise ValueError(
+                    f"{name} is {firsts[name]!r} on rank 0 but {value!r} on rank {comm.rank}. "
+                    "Pass the same value on every rank."
+                )
+
+
+def thread_count() -> int:
+    """All the cores in a serial run, unless the environment allows fewer. One under MPI."""
+    if MPI.COMM_WORLD.size > 1:
+        return 1
+    allowed = os.environ.get("OMP_NUM_THREADS", "")
+    cores = numba.config.NUMBA_NUM_THREADS
+    return min(cores, int(allowed)) if allowed.isdecimal() and int(allowed) else cores
+
+
+def global_offsets(comm: MPI.Comm, count: int) -> Indices:
+    """Where each rank's items start in a global numbering, then their total."""
+    return offsets_of(comm.allgather(count))
+
+
+def owners_of(offsets: Indices, items: Indices) -> Indices:
+    """The rank that holds each item of a global numbering."""
+    return np.searchsorted(offsets, items, side="right") - 1
+
+
+def gather_everywhere(comm: MPI.Comm, rows: NDArray[Any]) -> NDArray[Any]:
+    """The rows of all the ranks, in rank order."""
+    counts = comm.allgather(len(rows))
+    gathered = np.empty((sum(counts), *rows.shape[1:]), dtype=rows.dtype)
+    with _row_type(rows) as row:
+        comm.Allgatherv([np.ascontiguousarray(rows), len(rows), row], [gathered, counts, row])
+    return gathered
+
+
+class Route:
+    """A plan to send each row of an array to a given rank, and to get answers back.
+
+    Attributes:
+        sources: The rank that each arriving row comes from.
+    """
+
+    def __init__(self, comm: MPI.Comm, destinations: Indices) -> None:
+        self._comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        self._outgoing = np.bincount(destinations, minlength=comm.size)
+        self._incoming = np.empty_like(self._outgoing)
+        comm.Alltoall(self._outgoing, self._incoming)
+        self.sources = np.repeat(np.arange(comm.size), self._incoming)
+
+    def send(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """The rows that arrive here."""
+        return self._exchange(rows[self._order], self._outgoing, self._incoming)
+
+    def answer(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """Return one row for each that arrived. The answers come in the order of the questions."""
+        arrived = self._exchange(np.ascontiguousarray(rows), self._incoming, self._outgoing)
+        answers = np.empty_like(arrived)
+        answers[self._order] = arrived
+        return answers
+
+    def _exchange(self, rows: NDArray[Any], outgoing: Indices, incoming: Indices) -> NDArray[Any]:
+        arrived = np.empty((incoming.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        with _row_type(rows) as row:
+            self._comm.Alltoallv([rows, outgoing, row], [arrived, incoming, row])
+        return arrived
+
+
+@contextlib.contextmanager
+def _row_type(rows: NDArray[Any]) -> Iterator[MPI.Datatype]:
+    """Counting in rows keeps large messages within MPI's 32-bit counts."""
+    row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
+    try:
+        yield row
+    finally:
+        row.Free()

@@ -1,0 +1,46 @@
+"""What the package needs of the software around it, and what to say when that is missing."""
+
+import importlib
+import os
+import shutil
+import sysconfig
+from pathlib import Path
+from types import ModuleType
+
+
+def require_dolfinx() -> None:
+    """Import DOLFINx with PETSc, or say how to get them."""
+    try:
+        # MPI goes first: the binary wheel finds its MPI library through mpi4py.
+        for module in ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc", "dolfinx.fem.petsc"):
+            importlib.import_module(module)
+    except (ImportError, RuntimeError) as error:
+        raise ImportError(
+            f"dolfinx_fraclap needs DOLFINx with PETSc and MPI, which did not load ({error}). "
+            "Activate an environment that has them (conda, Spack, apt or a FEniCSx image). Or, on "
+            'Linux x86-64 with Python 3.12 or later, run pip install ".[binary]" in the checkout.'
+        ) from error
+
+
+def import_gmsh() -> ModuleType:
+    """The gmsh module, which is loaded only where a mesh is made."""
+    try:
+        return importlib.import_module("gmsh")
+    except ImportError as error:
+        raise ImportError("This mesh needs gmsh. Install it with: pip install gmsh") from error
+    except OSError as error:
+        raise ImportError(
+            f"gmsh is installed, but a system library that it needs is not ({error}). On Debian "
+            "or Ubuntu: apt-get install libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 "
+            "libgomp1"
+        ) from error
+
+
+def missing_compiler_advice() -> str | None:
+    """What to install so that FFCx can compile forms, if anything is plainly missing."""
+    compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]
+    if shutil.which(compiler) is None:
+        return f"FFCx needs a C compiler, and {compiler} is missing (apt-get install gcc)."
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        return "FFCx needs Python's headers, and Python.h is missing (apt-get install python3-dev)."
+    return None

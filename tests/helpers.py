@@ -1,0 +1,218 @@
+"""Meshes from arrays, and results gathered in an order that no partition changes."""
+
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import scipy.linalg
+import ufl
+from dolfinx import fem, graph
+from dolfinx import mesh as dmesh
+from dolfinx.fem import petsc as fem_petsc
+
+import dolfinx_fraclap as fl
+from dolfinx_fraclap import _gmsh
+
+WORLD = MPI.COMM_WORLD
+ROOT = Path(__file__).parent.parent
+
+
+def p1(mesh):
+    return fem.functionspace(mesh, ("Lagrange", 1))
+
+
+def space(points, cells, comm=WORLD, ghost_mode=dmesh.GhostMode.none, ranks=None):
+    """P1 on a mesh that every rank passes. `ranks` gives the owner of each cell."""
+    points = np.asarray(points, dtype=float).reshape(len(points), -1)
+    cells = np.asarray(cells, dtype=np.int64)
+    cell = ("interval", "triangle", "tetrahedron")[cells.shape[1] - 2]
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=points.shape[1:]))
+    keep = slice(None if comm.rank == 0 else 0)
+    if ranks is None:
+        partitioner = dmesh.create_cell_partitioner(ghost_mode, 2)
+    else:
+
+        def partitioner(*_):
+            owners = graph.adjacencylist(np.asarray(ranks, dtype=np.int32)[keep, None])
+            return getattr(owners, "_cpp_object", owners)
+
+    return p1(
+        dmesh.create_mesh(comm, cells[keep], x=points[keep], e=domain, partitioner=partitioner)
+    )
+
+
+def chain(nodes):
+    """The arrays of a 1D mesh."""
+    index = np.arange(len(nodes))
+    return np.asarray(nodes, dtype=float)[:, None], np.column_stack([index[:-1], index[1:]])
+
+
+def arrays(mesh):
+    """The points and cells of a mesh on one rank."""
+    dim = mesh.topology.dim
+    V = p1(mesh)
+    return V.tabulate_dof_coordinates()[:, :dim].copy(), V.dofmap.list.astype(np.int64)
+
+
+def drawn(draw, h, dim=2):
+    """The arrays of a gmsh mesh of what `draw` does with the OpenCASCADE kernel."""
+    with _gmsh.scratch_model({"Mesh.MeshSizeMax": h}) as gmsh:
+        draw(gmsh.model.occ)
+        gmsh.model.occ.synchronize()
+        return _gmsh.generate(gmsh, dim)
+
+
+def rings(count, ratio):
+    """A disk of hexagonal rings that shrink geometrically towards its centre."""
+    k, j = np.mgrid[:count, :6]
+    z = np.append(ratio**k * np.exp(1j * np.pi / 3 * (j + k / 2)), 0)
+    here, after = 6 * k + j, 6 * k + (j + 1) % 6
+    cells = [
+        np.stack([here[:-1], after[:-1], here[1:]], axis=-1),
+        np.stack([after[:-1], after[1:], here[1:]], axis=-1),
+        np.stack([here[-1], after[-1], np.full(6, 6 * count)], axis=-1),
+    ]
+    return np.column_stack([z.real, z.imag]), np.vstack([c.reshape(-1, 3) for c in cells])
+
+
+@functools.cache
+def awkward(name, h=0.3):
+    """The arrays of a mesh of some awkward kind, with cells of both orientations."""
+
+    def stretched():
+        points, cells = arrays(fl.meshes.disk(MPI.COMM_SELF, h))
+        return points * [1, 0.1], cells
+
+    def holed(occ):
+        occ.cut([(2, occ.addDisk(0, 0, 0, 1, 1))], [(2, occ.addDisk(0.2, 0, 0, 0.3, 0.3))])
+
+    def pieces(occ):
+        occ.addDisk(-0.7, 0, 0, 0.65, 0.65)
+        occ.addRectangle(0, -0.5, 0, 1, 1)
+
+    def intervals():
+        nodes = np.cumsum(np.random.default_rng(1).uniform(0.1, 1, int(4 / h**2)))
+        points, cells = chain(nodes / nodes[-1])
+        return points, np.delete(cells, len(cells) // 3, axis=0)
+
+    points, cells = {
+        "uniform": lambda: arrays(fl.meshes.disk(MPI.COMM_SELF, h)),
+        "nonconvex": lambda: arrays(fl.meshes.lshape(MPI.COMM_SELF, h)),
+        "graded": lambda: arrays(fl.meshes.disk(MPI.COMM_SELF, 1.5 * h**0.8, grading=2.5)),
+        "holed": lambda: drawn(holed, h),
+        "disconnected": lambda: drawn(pieces, h),
+        "stretched": stretched,
+        "geometric": lambda: rings(14, 0.5),
+        "intervals": intervals,
+    }[name]()
+    return points, np.random.default_rng(0).permuted(cells, axis=1)
+
+
+AWKWARD = ["nonconvex", "holed", "disconnected", "graded", "stretched", "geometric", "intervals"]
+
+
+def input_numbers(V):
+    """For each global dof, the number that its vertex had in the mesh's input."""
+    mesh, count = V.mesh, V.dofmap.index_map.size_local
+    numbers = np.empty(count + V.dofmap.index_map.num_ghosts, dtype=np.int64)
+    numbers[V.dofmap.list] = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0]]
+    return np.concatenate(mesh.comm.allgather(numbers[:count]))
+
+
+def gathered(V, values):
+    """The owned rows of all ranks, in the order of the mesh's input."""
+    owned = np.asarray(values)[: V.dofmap.index_map.size_local]
+    return np.concatenate(V.mesh.comm.allgather(owned))[np.argsort(input_numbers(V))]
+
+
+def nodal(u):
+    return gathered(u.function_space, u.x.array)
+
+
+def whole(V, matrix):
+    """A PETSc matrix as an array, in the order of the mesh's input."""
+    (rows, size), _ = matrix.getSizes()
+    if "dense" in matrix.getType():
+        local = matrix.getDenseArray().reshape(rows, size)
+    else:
+        x, y = matrix.createVecs()
+        local = np.empty((rows, size))
+        for column in range(size):
+            x.array[:] = np.arange(*x.getOwnershipRange()) == column
+            matrix.mult(x, y)
+            local[:, column] = y.array_r
+    return gathered(V, local)[:, np.argsort(input_numbers(V))]
+
+
+def interior(A):
+    """Which of the input's vertices are unknowns."""
+    flags = np.ones(len(A.V.tabulate_dof_coordinates()), dtype=bool)
+    flags[A.bc.dof_indices()[0]] = False
+    return gathered(A.V, flags)
+
+
+def stiffness(A):
+    inside = interior(A)
+    return whole(A.V, A.mat)[np.ix_(inside, inside)]
+
+
+def local_matrix(A, form):
+    """The interior block of the matrix of form(u, w)."""
+    matrix = fem_petsc.assemble_matrix(
+        fem.form(form(ufl.TrialFunction(A.V), ufl.TestFunction(A.V)))
+    )
+    matrix.assemble()
+    inside = interior(A)
+    return whole(A.V, matrix.convert("dense"))[np.ix_(inside, inside)]
+
+
+def mass(A):
+    return local_matrix(A, lambda u, w: u * w * ufl.dx)
+
+
+def integral(expression, mesh):
+    return mesh.comm.allreduce(fem.assemble_scalar(fem.form(expression * ufl.dx(domain=mesh))))
+
+
+def distance(u, v):
+    """The relative L² distance between two functions on one mesh."""
+    mesh = u.function_space.mesh
+    return np.sqrt(integral((u - v) ** 2, mesh) / integral(v**2, mesh))
+
+
+def worst_solution_error(K, exact, M):
+    """The greatest relative L² difference of Poisson solutions, over all right-hand sides."""
+    root = scipy.linalg.cholesky(M)
+    error = scipy.linalg.cho_solve(scipy.linalg.cho_factor(K), K - exact)
+    return np.linalg.norm(scipy.linalg.solve_triangular(root, (root @ error).T, trans="T"), 2)
+
+
+def rates(errors, factor=2):
+    return -np.diff(np.log(errors)) / np.log(factor)
+
+
+def run_python(*arguments, ranks=1, env=None, cwd=None, check=True):
+    """Run a Python process of its own, and return it when it has ended."""
+    launcher = [] if ranks == 1 else [mpiexec(), "-n", str(ranks)]
+    result = subprocess.run(
+        [*launcher, sys.executable, *map(str, arguments)],
+        env={**os.environ, **(env or {})},
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=550,
+        check=False,
+    )
+    assert not check or result.returncode == 0, result.stdout + result.stderr
+    return result
+
+
+def mpiexec():
+    beside_python = Path(sys.executable).parent / "mpiexec"
+    return str(beside_python) if beside_python.exists() else "mpiexec"

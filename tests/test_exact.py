@@ -1,0 +1,86 @@
+"""The explicit solutions, and the measurement of errors."""
+
+import math
+
+import mpmath
+import numpy as np
+import pytest
+from dolfinx import fem
+from scipy import integrate, special
+
+import dolfinx_fraclap as fl
+import helpers as hp
+from dolfinx_fraclap import exact
+
+
+def on_axis(x):
+    return np.outer([1, 0, 0], x)
+
+
+@pytest.mark.parametrize("alpha", [0.3, 0.5, 1, 1.5, 1.95, 2])
+@pytest.mark.parametrize("beta", [1, 1.5, 2, 2.5, 4.3])
+def test_mittag_leffler_against_its_series(alpha, beta):
+    z = np.array([0, -1e-8, -0.01, -1, -3, 0.5])
+    with mpmath.workdps(60):
+        terms = [mpmath.rgamma(mpmath.mpf(alpha) * k + beta) for k in range(600)]
+        expected = [float(sum(c * mpmath.mpf(x) ** k for k, c in enumerate(terms))) for x in z]
+    np.testing.assert_allclose(exact.mittag_leffler(alpha, beta, z), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("k", range(5))
+def test_gegenbauer(k):
+    s, x = 0.3, np.linspace(-0.9, 0.9, 7)
+    polynomial = special.eval_gegenbauer(k, s + 0.5, x)
+    solution, factor = exact.gegenbauer(s, k), math.gamma(2 * s + k + 1) / math.factorial(k)
+    np.testing.assert_allclose(solution.u(on_axis(x)), (1 - x**2) ** s * polynomial, atol=1e-14)
+    np.testing.assert_allclose(solution.f(on_axis(x)), factor * polynomial, atol=1e-14)
+
+
+@pytest.mark.parametrize("alpha", [0.5, 1.5])
+def test_the_source_of_example_b_holds_the_caputo_derivative(alpha):
+    t, x, order = 0.7, on_axis([0.4]), math.ceil(alpha)
+    integrand = math.cos if order == 1 else lambda r: -math.sin(r)
+    memory = integrate.quad(integrand, 0, t, weight="alg", wvar=(0, order - alpha - 1))[0]
+    profile = exact.gegenbauer(0.3, 3)
+    expected = memory / math.gamma(order - alpha) * profile.u(x) + math.sin(t) * profile.f(x)
+    assert exact.example_b(0.3, alpha).f(x, t) == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("s", [0.05, 0.5, 0.9])
+@pytest.mark.parametrize(
+    ("make", "solution"),
+    [
+        (fl.meshes.interval, lambda s: exact.gegenbauer(s, 3)),
+        (fl.meshes.disk, lambda s: exact.jacobi(2, s, 2)),
+    ],
+)
+def test_the_error_of_zero_is_the_norm(make, solution, s):
+    A, solution = fl.FractionalLaplacian(hp.p1(make(hp.WORLD, 0.3)), s), solution(s)
+    dim, zero = solution.dim, fem.Function(A.V)
+
+    def root_of_integral(first, second):
+        def shell(r):
+            return (first(on_axis(r)) * second(on_axis(r)))[0] * r ** (dim - 1)
+
+        sphere = 2 * math.pi ** (dim / 2) / math.gamma(dim / 2)
+        return math.sqrt(sphere * integrate.quad(shell, 0, 1, epsabs=1e-12)[0])
+
+    l2, energy = root_of_integral(solution.u, solution.u), root_of_integral(solution.u, solution.f)
+    assert solution.l2_error(zero) == pytest.approx(l2, rel=2e-4)
+    assert solution.energy_error(A, zero) == pytest.approx(energy, rel=1e-8)
+
+
+def test_the_energy_error_of_a_galerkin_solution():
+    s, mesh = 0.4, fl.meshes.disk(hp.WORLD, 0.2)
+    A = fl.FractionalLaplacian(hp.p1(mesh), s, tol=1e-10)
+    u = fl.PoissonProblem(A, 1.0).solve()
+    gap = math.pi / (4**s * math.gamma(1 + s) * math.gamma(2 + s)) - hp.integral(u, mesh)
+    assert exact.unit_load(2, s).energy_error(A, u) == pytest.approx(math.sqrt(gap), rel=1e-8)
+
+
+def test_another_domain_is_refused():
+    u = fem.Function(hp.p1(fl.meshes.square(hp.WORLD, 0.5)))
+    with pytest.raises(ValueError, match="ball of radius 1"):
+        exact.unit_load(2, 0.5).l2_error(u)
+    with pytest.raises(ValueError, match="1D"):
+        exact.unit_load(1, 0.5).l2_error(u)

@@ -1,0 +1,62 @@
+"""The built-in meshes."""
+
+import math
+
+from mpi4py import MPI
+
+import gmsh
+import numpy as np
+import pytest
+import ufl
+
+import dolfinx_fraclap as fl
+import helpers as hp
+
+
+@pytest.mark.parametrize(
+    ("name", "volume", "centre"),
+    [("interval", 2, 0), ("disk", math.pi, 0), ("square", 4, 0), ("lshape", 3, -1 / 6)],
+)
+def test_domains(name, volume, centre):
+    mesh = getattr(fl.meshes, name)(hp.WORLD, 0.1)
+    x = ufl.SpatialCoordinate(mesh)
+    assert hp.integral(x[0] ** 0, mesh) == pytest.approx(volume, rel=2e-3)
+    assert hp.integral(x[0], mesh) / volume == pytest.approx(centre, abs=1e-6)
+    assert hp.integral(ufl.CellDiameter(mesh), mesh) / volume == pytest.approx(0.1, rel=0.1)
+
+
+@pytest.mark.parametrize(("h", "cells"), [(1 / 250, 500), (1 / 1500, 3000), (0.3, 7), (5, 2)])
+def test_the_interval_is_uniform(h, cells):
+    nodes = np.sort(fl.meshes.interval(MPI.COMM_SELF, h).geometry.x[:, 0])
+    np.testing.assert_allclose(nodes, np.linspace(-1, 1, cells + 1), atol=1e-14)
+
+
+def test_a_session_of_the_callers_is_left_alone():
+    expected = hp.arrays(fl.meshes.disk(MPI.COMM_SELF, 0.3))[0]
+    gmsh.initialize(interruptible=False)
+    try:
+        gmsh.model.add("mine")
+        gmsh.model.occ.addPoint(0, 0, 0)
+        gmsh.model.occ.synchronize()
+        gmsh.model.add("later")
+        gmsh.model.setCurrent("mine")
+        gmsh.option.setNumber("Mesh.RecombineAll", 1)
+        np.testing.assert_array_equal(hp.arrays(fl.meshes.disk(MPI.COMM_SELF, 0.3))[0], expected)
+        assert (gmsh.model.getCurrent(), gmsh.model.getEntities()) == ("mine", [(0, 1)])
+        assert gmsh.model.list() == ["", "mine", "later"]
+        assert gmsh.option.getNumber("Mesh.RecombineAll") == 1
+    finally:
+        gmsh.finalize()
+
+
+@pytest.mark.parametrize("make", [fl.meshes.interval, fl.meshes.disk])
+def test_bad_sizes(make):
+    for h in (0, -1, math.nan, math.inf):
+        with pytest.raises(ValueError, match="h must"):
+            make(hp.WORLD, h)
+    with pytest.raises(ValueError, match="grading must"):
+        make(hp.WORLD, 0.1, grading=0.5)
+    with pytest.raises(MemoryError, match="larger h"):
+        make(hp.WORLD, 1e-12)
+    with pytest.raises(TypeError, match="communicator"):
+        make(0.1, hp.WORLD)
