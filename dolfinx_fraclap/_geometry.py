@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx import mesh as dmesh
 from scipy import sparse
 
@@ -61,6 +61,13 @@ def owned_cells(V: fem.FunctionSpace) -> tuple[Indices, Floats]:
 def boundary_dofs(V: fem.FunctionSpace) -> Indices:
     """The local dofs on the boundary, ghosts included."""
     topology = V.mesh.topology
+    if topology.dim == 1:
+        # Without ghost cells, DOLFINx takes a vertex between two ranks for an end. So count cells.
+        cells = la.vector(V.dofmap.index_map)
+        np.add.at(cells.array, owned_cells(V)[0], 1)
+        cells.scatter_reverse(la.InsertMode.add)
+        cells.scatter_forward()
+        return np.flatnonzero(cells.array == 1).astype(np.int32)
     topology.create_connectivity(topology.dim - 1, topology.dim)
     facets = dmesh.exterior_facet_indices(topology)
     return fem.locate_dofs_topological(V, topology.dim - 1, facets)
