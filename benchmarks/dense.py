@@ -3,6 +3,8 @@
 import os
 import tempfile
 
+from dolfinx import fem
+
 import dolfinx_fraclap as fl
 import harness
 from harness import run, space, timed
@@ -12,7 +14,7 @@ RECORDED_PEER_SECONDS = 145.0
 
 
 def assemble(h: float) -> dict[str, float]:
-    fl.FractionalLaplacian(space("disk", 0.3), 0.75, kind="dense")
+    harness.warm_up("dense")
     V = space("disk", h)
     harness.reset_peak()
     before = harness.resident_bytes()
@@ -22,7 +24,8 @@ def assemble(h: float) -> dict[str, float]:
 
 
 def small_script() -> None:
-    A = fl.FractionalLaplacian(space("disk", 0.1), 0.5)
+    mesh = fl.meshes.disk(harness.WORLD, 0.1)
+    A = fl.FractionalLaplacian(fem.functionspace(mesh, ("Lagrange", 1)), 0.5)
     fl.EvolutionProblem(A, 1.5, 0.01, u0=lambda x: x[0] > 0).solve(0.2)
 
 

@@ -11,16 +11,52 @@ from typing import Any, TypeVar
 
 from mpi4py import MPI
 
+import numpy as np
+import ufl
 from dolfinx import fem
 
 import dolfinx_fraclap as fl
+from dolfinx_fraclap._compat import create_simplex_mesh, geometry_dofmap
 
 Result = TypeVar("Result")
 WORLD = MPI.COMM_WORLD
 
 
 def space(domain: str, h: float, grading: float = 1.0) -> fem.FunctionSpace:
-    return fem.functionspace(getattr(fl.meshes, domain)(WORLD, h, grading=grading), ("Lagrange", 1))
+    """P1 on a built-in mesh. It is kept under out/, since gmsh takes minutes for a large one."""
+    dim = {"interval": 1, "ball": 3}.get(domain, 2)
+    path = Path(__file__).parent.parent / f"out/meshes/mesh_{domain}_{h:g}_{grading:g}.npz"
+    points, cells = np.empty((0, dim)), np.empty((0, dim + 1))
+    if WORLD.rank == 0:
+        if not path.exists():
+            mesh = getattr(fl.meshes, domain)(MPI.COMM_SELF, h, grading=grading)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            np.savez(path, x=mesh.geometry.x[:, :dim], c=geometry_dofmap(mesh))
+        with np.load(path) as arrays:
+            points, cells = arrays["x"], arrays["c"]
+    return fem.functionspace(create_simplex_mesh(WORLD, points, cells), ("Lagrange", 1))
+
+
+def distance(u: fem.Function, v: fem.Function) -> float:
+    """The relative L² distance."""
+    forms = (fem.form(w**2 * ufl.dx) for w in (u - v, v))
+    difference, size = (WORLD.allreduce(fem.assemble_scalar(form)) for form in forms)
+    return (difference / size) ** 0.5
+
+
+def product_seconds(A: fl.FractionalLaplacian) -> float:
+    """The best of some products."""
+    x, y = A.mat.createVecs()
+    x.setRandom()
+    return min(timed(lambda: A.mat.mult(x, y))[1] for _ in range(20))
+
+
+def warm_up(kind: str, domain: str = "disk") -> None:
+    """Load the kernels and the forms, so that no clock sees that."""
+    A = fl.FractionalLaplacian(
+        space(domain, 0.25 if domain == "ball" else 0.07), 0.75, kind=kind, tol=1e-2
+    )
+    fl.PoissonProblem(A, 1.0).solve()
 
 
 def unknowns(A: fl.FractionalLaplacian) -> int:

@@ -13,6 +13,7 @@ from dolfinx_fraclap._errors import ConvergenceError
 from dolfinx_fraclap._evolution import EvolutionProblem
 from dolfinx_fraclap._operator import FractionalLaplacian
 from dolfinx_fraclap._poisson import PoissonProblem
+from dolfinx_fraclap._preconditioner import attach_preconditioner
 
 __version__ = "0.1.0"
 
@@ -21,6 +22,7 @@ __all__ = [
     "EvolutionProblem",
     "FractionalLaplacian",
     "PoissonProblem",
+    "attach_preconditioner",
     "exact",
     "meshes",
     "plot",

@@ -1,10 +1,12 @@
 """The local forms that DOLFINx assembles for us."""
 
+from mpi4py import MPI
+
 import ufl
-from dolfinx import fem
-from dolfinx.fem import petsc as fem_petsc
+from dolfinx import fem, la
 from petsc4py import PETSc
 
+from dolfinx_fraclap._parallel import lasting_comm
 from dolfinx_fraclap._stack import missing_compiler_advice
 
 
@@ -31,6 +33,17 @@ def laplace_matrix(V: fem.FunctionSpace, bcs: list[fem.DirichletBC]) -> PETSc.Ma
 
 
 def _assembled(form: ufl.Form, bcs: list[fem.DirichletBC]) -> PETSc.Mat:
-    matrix = fem_petsc.assemble_matrix(compile_form(form), bcs=bcs)
-    matrix.assemble()
-    return matrix
+    compiled = compile_form(form)
+    matrix = fem.assemble_matrix(compiled, bcs=bcs)
+    matrix.scatter_reverse()
+    return to_petsc(matrix, lasting_comm(compiled.mesh.comm))
+
+
+def to_petsc(matrix: la.MatrixCSR, comm: MPI.Comm) -> PETSc.Mat:
+    """A copy of the owned rows. DOLFINx's own PETSc matrices live on the mesh's communicator."""
+    dofs = matrix.index_map(1)
+    starts = matrix.indptr[: dofs.size_local + 1]
+    columns = dofs.local_to_global(matrix.indices[: starts[-1]])
+    csr = starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), matrix.data[: starts[-1]]
+    sizes = dofs.size_local, dofs.size_global
+    return PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=comm)

@@ -14,7 +14,13 @@ from dolfinx_fraclap._arrays import Floats, Indices, concatenated_ranges
 from dolfinx_fraclap._compat import geometry_dofmap
 from dolfinx_fraclap._errors import require_real_double
 from dolfinx_fraclap._kernels.patch import Patch, simplex_volumes
-from dolfinx_fraclap._parallel import Route, collective_errors, global_offsets, owners_of
+from dolfinx_fraclap._parallel import (
+    Route,
+    collective_errors,
+    global_offsets,
+    lasting_comm,
+    owners_of,
+)
 
 # A cell is flat if its volume is below this share of the cube of its longest edge.
 _FLAT = 1e-13
@@ -88,7 +94,7 @@ class Geometry:
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
-        comm, dof_map = V.mesh.comm, V.dofmap.index_map
+        comm, dof_map = lasting_comm(V.mesh.comm), V.dofmap.index_map
         self.comm: MPI.Comm = comm
         self.dim: int = V.mesh.topology.dim
         dofs, corners = owned_cells(V)

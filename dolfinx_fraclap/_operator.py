@@ -7,9 +7,13 @@ from dolfinx_fraclap._dense import assemble_dense, dense_bytes
 from dolfinx_fraclap._entries import Entries
 from dolfinx_fraclap._errors import checked_choice, checked_number, require_real_double
 from dolfinx_fraclap._geometry import Geometry, check_space
+from dolfinx_fraclap._h2.assembly import assemble_h2, h2_peak_bytes
 from dolfinx_fraclap._memory import require_memory
 from dolfinx_fraclap._parallel import collective_errors, require_same_everywhere
 from dolfinx_fraclap._threads import single_threaded_blas
+
+# By dimension: the number of unknowns up to which assembly and some solves take less time.
+_DENSE_IS_FASTER = {1: 1000, 2: 2500, 3: 8000}
 
 
 class FractionalLaplacian:
@@ -25,7 +29,8 @@ class FractionalLaplacian:
     Args:
         V: A scalar P1 space on a mesh of straight simplices.
         s: The order, 0 < s < 1.
-        kind: How to store the matrix: "dense", or "auto" to let the package choose.
+        kind: How to store the matrix: "dense", "h2" (hierarchical, with a cost that grows like
+            the number of unknowns), or "auto" for the faster of the two.
         tol: A bound on the relative L² difference between a Poisson solution with this matrix
             and the one with the exact matrix, from 1e-12 to 0.1.
 
@@ -49,25 +54,18 @@ class FractionalLaplacian:
         with collective_errors(comm):
             self.s = checked_number("s", s, 0, 1)
             self.tol = checked_number("tol", tol, 1e-12, 0.1, ends="[]")
-            checked_choice("kind", kind, ("auto", "dense"))
+            checked_choice("kind", kind, ("auto", "dense", "h2"))
         require_same_everywhere(comm, s=self.s, tol=self.tol, kind=kind)
-        # In parallel, PETSc frees dropped objects only when all the ranks ask together.
-        PETSc.garbage_cleanup(comm)
 
         geometry = Geometry(V)
         self.V = V
-        self.kind = "dense"
+        if kind == "auto":
+            kind = "dense" if geometry.unknowns <= _DENSE_IS_FASTER[geometry.dim] else "h2"
+        self.kind = kind
         self.bc = fem.dirichletbc(0.0, geometry.boundary, V)
         self._interior, self._radius = geometry.interior, geometry.radius
-        require_memory(
-            comm,
-            1.1 * dense_bytes(geometry),
-            f"The dense matrix for {geometry.unknowns:,} unknowns",
-            "Use a coarser mesh, or more nodes.",
-        )
-        with single_threaded_blas():
-            self.mat: PETSc.Mat = assemble_dense(Entries(geometry, self.s, self.tol))
-        self.nbytes: int = comm.allreduce(dense_bytes(geometry))
+        self.mat, nbytes = _assemble(geometry, self.s, self.tol, kind)
+        self.nbytes: int = comm.allreduce(nbytes)
         self.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self.mat.setOption(PETSc.Mat.Option.SPD, True)
 
@@ -76,6 +74,21 @@ class FractionalLaplacian:
             f"<FractionalLaplacian s={self.s:g}, kind={self.kind!r}, tol={self.tol:g}, "
             f"{self.mat.getSize()[0]:,} dofs, {self.nbytes / 1e6:.3g} MB>"
         )
+
+
+def _assemble(geometry: Geometry, s: float, tol: float, kind: str) -> tuple[PETSc.Mat, int]:
+    """The matrix, and the memory that it holds on this rank."""
+    if kind == "dense":
+        needed, name, remedy = 1.1 * dense_bytes(geometry), "The dense matrix", 'kind="h2"'
+    else:
+        needed, name, remedy = h2_peak_bytes(geometry, tol), "The H² matrix", "a larger tol"
+    what = f"{name} for {geometry.unknowns:,} unknowns"
+    require_memory(geometry.comm, needed, what, f"Use {remedy}, a coarser mesh, or more nodes.")
+    with single_threaded_blas():
+        entries = Entries(geometry, s, tol)
+        if kind == "dense":
+            return assemble_dense(entries), dense_bytes(geometry)
+        return assemble_h2(entries)
 
 
 def check_operator(A: FractionalLaplacian) -> None:

@@ -12,8 +12,11 @@ from mpi4py import MPI
 import numba
 import numpy as np
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
-from dolfinx_fraclap._arrays import Indices, offsets_of
+from dolfinx_fraclap._arrays import Floats, Indices, offsets_of
+
+_LASTING: list[MPI.Comm] = []
 
 
 @contextlib.contextmanager
@@ -63,6 +66,20 @@ def thread_count() -> int:
     allowed = os.environ.get("OMP_NUM_THREADS", "")
     cores = numba.config.NUMBA_NUM_THREADS
     return min(cores, int(allowed)) if allowed.isdecimal() and int(allowed) else cores
+
+
+def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator of the same ranks for our PETSc objects, which is never freed.
+
+    A mesh frees its own, while a matrix on it may live on. And in parallel, PETSc frees a dropped
+    object only when all the ranks of its communicator ask together, as they do here.
+    """
+    known = (other for other in _LASTING if other.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT))
+    lasting = next(known, None)
+    if lasting is None:
+        _LASTING.append(lasting := comm.Dup())
+    PETSc.garbage_cleanup(lasting)
+    return lasting
 
 
 def global_offsets(comm: MPI.Comm, count: int) -> Indices:
@@ -115,6 +132,19 @@ class Route:
         with _row_type(rows) as row:
             self._comm.Alltoallv([rows, outgoing, row], [arrived, incoming, row])
         return arrived
+
+
+def add_to_owners(comm: MPI.Comm, offsets: Indices, terms: list[tuple[Indices, Floats]]) -> Floats:
+    """Sum values by their global indices over all the ranks, and return this rank's part."""
+    start, stop = offsets[comm.rank : comm.rank + 2]
+    nothing = np.empty(0, dtype=np.int64), np.empty(0)
+    indices, values = map(np.concatenate, zip(nothing, *terms, strict=True))
+    remote = (indices < start) | (indices >= stop)
+    route = Route(comm, owners_of(offsets, indices[remote]))
+    sums = np.zeros(stop - start)
+    np.add.at(sums, indices[~remote] - start, values[~remote])
+    np.add.at(sums, route.send(indices[remote]) - start, route.send(values[remote]))
+    return sums
 
 
 @contextlib.contextmanager

@@ -14,10 +14,13 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_fraclap._errors import checked_number
 from dolfinx_fraclap._forms import laplace_matrix, mass_matrix
+from dolfinx_fraclap._kernels.accuracy import laplace_eigenvalue
 from dolfinx_fraclap._kernels.rational import fit_poles
-from dolfinx_fraclap._operator import FractionalLaplacian
+from dolfinx_fraclap._operator import FractionalLaplacian, check_operator
 from dolfinx_fraclap._options import Options, petsc_options_set
+from dolfinx_fraclap._parallel import collective_errors
 
 # By dimension: up to this size every rank factorises a whole term, which saves messages.
 _DIRECT_SIZE = {1: 50_000, 2: 20_000, 3: 4_000}
@@ -30,6 +33,33 @@ _MULTIGRID: Options = {
     "pc_gamg_threshold": 0.02,
     "mg_levels_ksp_max_it": 2,
 }
+
+
+def attach_preconditioner(
+    ksp: PETSc.KSP, A: FractionalLaplacian, *, shift: float = 0.0, diffusivity: float = 1.0
+) -> None:
+    """Precondition your own KSP for σM + κK, where K is `A.mat` and M the mass matrix.
+
+    The preconditioner is symmetric positive definite, so it suits CG. It is a sum of a few sparse
+    solves with L + tₖM, where L is the ordinary Laplace matrix, and its quality depends neither
+    on the mesh nor on σ. On the boundary it is the identity.
+
+    Args:
+        ksp: The solver, on the mesh's communicator. Its PC becomes one of type "python". The
+            sparse solvers take options with the KSP's prefix followed by ``pole_``.
+        A: The operator.
+        shift: σ ≥ 0.
+        diffusivity: κ > 0.
+    """
+    check_operator(A)
+    with collective_errors(A.V.mesh.comm):
+        if not isinstance(ksp, PETSc.KSP):
+            raise TypeError(f"ksp must be a PETSc.KSP, not {type(ksp).__name__}.")
+        shift = checked_number("shift", shift, 0, ends="[)")
+        diffusivity = checked_number("diffusivity", diffusivity, 0)
+    pc = ksp.getPC()
+    pc.setType("python")
+    pc.setPythonContext(RationalPreconditioner(A, shift, diffusivity))
 
 
 class RationalPreconditioner:
@@ -50,9 +80,7 @@ class RationalPreconditioner:
 
         ratios = laplace.getDiagonal().array[free] / mass.getDiagonal().array[free]
         stiffest = comm.allreduce(ratios.max(initial=0.0), op=MPI.MAX)
-        # Of all domains of one volume, the ball has the lowest eigenvalue (Faber–Krahn).
-        low = ((math.pi / 2, 2.404, math.pi)[dim - 1] / A._radius) ** 2
-        high = 4 * stiffest
+        low, high = laplace_eigenvalue(dim, A._radius), 4 * stiffest
 
         def symbol(eigenvalues: np.ndarray) -> np.ndarray:
             return self._shift + self._diffusivity * eigenvalues**A.s
@@ -66,7 +94,7 @@ class RationalPreconditioner:
             # Bounds on the spectrum after Jacobi scaling, from those of a single cell.
             smallest, largest = 0.5 * (low + shift) / (stiffest + shift), dim + 1.0
             options = _term_options(term, dim, smallest, largest)
-            solver = PETSc.KSP().create(comm)
+            solver = PETSc.KSP().create(term.comm)
             solver.setOptionsPrefix(prefix)
             solver.setOperators(term)
             with petsc_options_set(prefix, {"ksp_type": "preonly", **options}, override=False):

@@ -11,8 +11,8 @@ from dolfinx_fraclap._forms import mass_matrix
 from dolfinx_fraclap._memory import require_memory
 from dolfinx_fraclap._operator import FractionalLaplacian
 from dolfinx_fraclap._options import Options, petsc_options_set
-from dolfinx_fraclap._parallel import collective_errors
-from dolfinx_fraclap._preconditioner import RationalPreconditioner
+from dolfinx_fraclap._parallel import collective_errors, lasting_comm
+from dolfinx_fraclap._preconditioner import attach_preconditioner
 
 _MATRIX_FREE_PRECONDITIONERS = ("python", "none", "jacobi")
 _MOST_ITERATIONS = 2000
@@ -60,13 +60,12 @@ class LinearSolver:
         options: Options | None,
         prefix: str,
     ) -> None:
-        comm = A.V.mesh.comm
+        comm = lasting_comm(A.V.mesh.comm)
         with collective_errors(comm):
             if not isinstance(options, Mapping | None):
                 raise TypeError(f"petsc_options must be a dict, not {type(options).__name__}.")
             if not isinstance(prefix, str):
                 raise TypeError(f"petsc_options_prefix must be a string, not {prefix!r}.")
-        PETSc.garbage_cleanup(comm)
         self._free = A._interior
         self._options, self._prefix = dict(options or {}), prefix
         sparse = mass_matrix(A.V, [A.bc])
@@ -82,9 +81,8 @@ class LinearSolver:
         self.ksp.setType("cg")
         rtol = min(max(1e-4 * A.tol, 1e-13), 1e-8)
         self.ksp.setTolerances(rtol=rtol, atol=1e-100, max_it=_MOST_ITERATIONS)
+        attach_preconditioner(self.ksp, A, shift=shift, diffusivity=diffusivity)
         pc = self.ksp.getPC()
-        pc.setType("python")
-        pc.setPythonContext(RationalPreconditioner(A, shift, diffusivity))
         with petsc_options_set(prefix, self._options):
             self.ksp.setFromOptions()
             if pc.getType() not in _MATRIX_FREE_PRECONDITIONERS:
@@ -127,6 +125,11 @@ def _explicit_sum(
 ) -> PETSc.Mat:
     """κK + S with all its entries, for a preconditioner that reads them."""
     comm = A.V.mesh.comm
+    if A.kind != "dense":
+        raise ValueError(
+            f"pc_type={pc.getType()!r} reads the matrix's entries, which an H² matrix does not "
+            'keep. Leave pc_type at its default, or use FractionalLaplacian(..., kind="dense").'
+        )
     (rows, size), _ = A.mat.getSizes()
     # Only LAPACK takes a dense matrix. MUMPS and the others take sparse storage.
     lapack = (

@@ -22,7 +22,7 @@ from dolfinx_fraclap._errors import checked_number
 from dolfinx_fraclap._memory import require_memory
 from dolfinx_fraclap._parallel import collective_errors
 
-__all__ = ["disk", "interval", "lshape", "square"]
+__all__ = ["ball", "disk", "interval", "lshape", "square"]
 
 # By dimension: the vertices in a cube of side h, and the peak memory of meshing for each.
 _VERTEX_DENSITY = {1: 1.0, 2: 1.16, 3: 0.8}
@@ -50,6 +50,13 @@ def disk(comm: MPI.Comm, h: float, *, grading: float = 1.0) -> Mesh:
     domain = _Domain(
         2, math.pi, 2 * math.pi, "1 - Sqrt(x^2 + y^2)", lambda occ: occ.addDisk(0, 0, 0, 1, 1)
     )
+    return _mesh(comm, domain, h, grading)
+
+
+def ball(comm: MPI.Comm, h: float, *, grading: float = 1.0) -> Mesh:
+    """The ball of radius 1 about the origin, meshed by gmsh."""
+    distance = "1 - Sqrt(x^2 + y^2 + z^2)"
+    domain = _Domain(3, 4 * math.pi / 3, 4 * math.pi, distance, lambda o: o.addSphere(0, 0, 0, 1))
     return _mesh(comm, domain, h, grading)
 
 

@@ -186,11 +186,29 @@ def distance(u, v):
     return np.sqrt(integral((u - v) ** 2, mesh) / integral(v**2, mesh))
 
 
-def worst_solution_error(K, exact, M):
-    """The greatest relative L² difference of Poisson solutions, over all right-hand sides."""
-    root = scipy.linalg.cholesky(M)
-    error = scipy.linalg.cho_solve(scipy.linalg.cho_factor(K), K - exact)
-    return np.linalg.norm(scipy.linalg.solve_triangular(root, (root @ error).T, trans="T"), 2)
+def worst_solution_error(A, exact):
+    """The greatest relative L² difference of Poisson solutions, over all right-hand sides.
+
+    That is ‖K⁻¹(K_A − K)‖ to first order, found by power iteration.
+    """
+    inside, V = interior(exact), A.V
+    if not hasattr(exact, "factors"):
+        exact.factors = [scipy.linalg.cho_factor(m) for m in (stiffness(exact), mass(exact))]
+    K, M = exact.factors
+    root, x = np.triu(M[0]), A.mat.createVecRight()
+    own = np.argsort(np.argsort(input_numbers(V)))[slice(*x.getOwnershipRange())]
+
+    def error(values):
+        everywhere = np.zeros(len(inside))
+        everywhere[inside] = values
+        x.array[:] = everywhere[own]
+        return gathered(V, (A.mat @ x - exact.mat @ x).array)[inside]
+
+    u = np.random.default_rng(0).normal(size=inside.sum())
+    for _ in range(8):
+        change = root @ scipy.linalg.cho_solve(K, error(u / np.linalg.norm(root @ u)))
+        u = scipy.linalg.cho_solve(M, error(scipy.linalg.cho_solve(K, root.T @ change)))
+    return np.linalg.norm(change)
 
 
 def rates(errors, factor=2):

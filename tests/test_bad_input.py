@@ -213,15 +213,16 @@ def test_a_dense_matrix_too_large_for_any_machine():
         fl.FractionalLaplacian(V, 0.5, kind="dense")
 
 
-def test_a_dense_matrix_too_large_for_one_process():
-    V = hp.p1(dmesh.create_unit_interval(hp.WORLD, 20_000))
+@pytest.mark.parametrize(("kind", "remedy"), [("dense", 'kind="h2"'), ("h2", "a larger tol")])
+def test_a_matrix_too_large_for_one_process(kind, remedy):
+    V = square(300)
     limits = resource.getrlimit(resource.RLIMIT_AS)
     if LAST:
         room = psutil.Process().memory_info().vms + 500_000_000
         resource.setrlimit(resource.RLIMIT_AS, (room, limits[1]))
     try:
-        with pytest.raises(MemoryError, match="on one process"):
-            fl.FractionalLaplacian(V, 0.5, kind="dense")
+        with pytest.raises(MemoryError, match=f"needs about .* GB .* Use {remedy}"):
+            fl.FractionalLaplacian(V, 0.5, kind=kind, tol=1e-12)
     finally:
         resource.setrlimit(resource.RLIMIT_AS, limits)
 

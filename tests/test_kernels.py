@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from dolfinx_fraclap._kernels import convolution, moments, pair_means, power, riesz, simd
+from dolfinx_fraclap._kernels import convolution, moments, pair_means, power, queues, riesz, simd
 from dolfinx_fraclap._kernels.history import DirectHistory
 from dolfinx_fraclap._kernels.monomials import monomials
 from dolfinx_fraclap._kernels.patch import Patch
 from dolfinx_fraclap._kernels.rational import fit_poles
 from dolfinx_fraclap._kernels.rules import simplex_rule
-from dolfinx_fraclap._kernels.simplices import read_simplex
+from dolfinx_fraclap._kernels.simplices import three_corners
 
 pytestmark = pytest.mark.serial
 
@@ -63,9 +63,9 @@ def test_moments_match_quadrature(dim):
 @numba.njit
 def pair_mean(work, corners):
     means = np.zeros(1)
-    first, second = read_simplex(corners, 0), read_simplex(corners, 9)
-    pair_means.add_mean(work, first, second, 1.0, -45.0, means, 0)
-    pair_means.finish(work, means)
+    work.group[:, 0], work.log_errors[0] = corners[0], -45.0
+    pair_means.add_means(work, np.uint64(1), corners[1], means, 0)
+    queues.finish(work.queues, means)
     return means[0]
 
 
@@ -77,8 +77,8 @@ def pair_mean(work, corners):
 )
 def test_mean_over_two_segments(s, other):
     kernel = riesz.riesz_kernel(2, s, 2)
-    ends = np.array([0, 1, 0, *other, other[0]], dtype=complex)
-    corners = np.column_stack([ends.real, ends.imag, np.zeros(6)]).ravel()
+    ends = np.array([0, 1, *other], dtype=complex)
+    corners = np.column_stack([ends.real, ends.imag, np.zeros(4)]).reshape(2, 2, 3)
 
     def along_first(t):
         y = other[0] + t * (other[1] - other[0])
@@ -91,7 +91,7 @@ def test_mean_over_two_segments(s, other):
         return integrate.quad(k, 0, 1, points=peaks.ravel(), epsabs=1e-12, epsrel=0, limit=200)[0]
 
     expected = integrate.quad(along_first, 0, 1, epsabs=1e-11, epsrel=1e-11)[0]
-    result = pair_mean(pair_means.make_integrator(kernel, 1), corners)
+    result = pair_mean(pair_means.make_integrator(kernel, 1), three_corners(corners))
     assert result == pytest.approx(expected, rel=1e-10)
 
 

@@ -112,11 +112,9 @@ def test_limits_are_the_mass_and_the_laplace_matrix(name):
 @pytest.mark.parametrize("s", [0.05, 0.5, 0.9])
 @pytest.mark.parametrize("name", hp.AWKWARD)
 def test_tol_bounds_the_error_of_every_solution(name, s):
-    mesh = hp.awkward(name, 0.15)
-    exact = dense(*mesh, s, 1e-12)
-    K, M = hp.stiffness(exact), hp.mass(exact)
+    exact = dense(*hp.awkward(name, 0.15), s, 1e-12)
     for tol in (1e-2, 1e-5, 1e-8):
-        assert hp.worst_solution_error(hp.stiffness(dense(*mesh, s, tol)), K, M) < tol
+        assert hp.worst_solution_error(fl.FractionalLaplacian(exact.V, s, tol=tol), exact) < tol
 
 
 def closed_form(nodes, s, i, j):

@@ -9,16 +9,24 @@ The factors below turn such estimates into errors a few times under `tol`. They 
 ``benchmarks/accuracy.py`` prints the worst error over all right-hand sides.
 """
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dolfinx_fraclap._arrays import Floats
 
 # By dimension. The estimate of a term is sharp in 1D, and averages over directions beyond.
-_SERIES_FACTOR = {1: 0.5, 2: 6.0, 3: 20.0}
+_SERIES_FACTOR = {1: 0.1, 2: 0.4, 3: 0.8}
 # For the effect of quadrature errors on the smoothest and on the roughest solutions.
-_SMOOTH_FACTOR, _ROUGH_FACTOR = 0.25, 0.005
+_SMOOTH_FACTOR, _ROUGH_FACTOR = 0.5, 0.005
+_SKELETON_FACTOR, _BASIS_FACTOR, _TILE_FACTOR = 1.2, 0.25, 0.025
+
+
+def laplace_eigenvalue(dim: int, radius: float) -> float:
+    """The lowest eigenvalue of −Δ on a ball. No domain of its volume has a lower (Faber–Krahn)."""
+    return ((math.pi / 2, 2.404, math.pi)[dim - 1] / radius) ** 2
 
 
 @dataclass(frozen=True)
@@ -38,17 +46,44 @@ class Accuracy:
     radius: float
 
     @property
+    def normalisation(self) -> float:
+        """C(d,s), which gives the operator the Fourier symbol |ξ|^2s."""
+        d, s = self.dim, self.s
+        return 4**s * s * math.gamma(d / 2 + s) / (math.pi ** (d / 2) * math.gamma(1 - s))
+
+    @property
     def series_degree(self) -> int:
         """The degree from which a series costs more than quadrature of the same entry."""
-        return {1: 20, 2: 14, 3: 12}[self.dim]
+        return {1: 20, 2: 12, 3: 10}[self.dim]
 
     @property
     def series_tolerance(self) -> float:
         """The relative size of the terms to neglect in a series, at the distance `radius`."""
-        return _SERIES_FACTOR[self.dim] * self.tol
+        smoothest = laplace_eigenvalue(self.dim, 1.0) ** self.s
+        weight = max(self.normalisation / smoothest, 0.01)
+        return _SERIES_FACTOR[self.dim] * self.tol / weight
 
     def quadrature_tolerance(self, masses: Floats) -> Floats:
         """The error that one pair of facets may add to the entries of hats with these masses."""
         smooth = _SMOOTH_FACTOR * self.radius ** (-2 * self.s)
         rough = _ROUGH_FACTOR * masses ** (-2 * self.s / self.dim)
         return self.tol * masses * np.minimum(smooth, rough)
+
+    @property
+    def _damped_tol(self) -> float:
+        """The errors of a compression oscillate. For small s, the solve does not damp them."""
+        return self.tol * min(0.03 * 1000**self.s, 1.0)
+
+    def skeleton_tolerance(self, distances: Any) -> Any:
+        """The relative error of a skeleton at these distances, which row sums will inherit."""
+        weights = np.minimum(distances / self.radius, 1) ** (2 * self.s)
+        return np.maximum(_SKELETON_FACTOR * self._damped_tol * weights, 1e-15)
+
+    @property
+    def basis_tolerance(self) -> float:
+        """The relative error of a stored basis. Exact row sums spare it the factor (r/R)^2s."""
+        return _BASIS_FACTOR * self._damped_tol
+
+    def tile_tolerance(self, distances: Floats) -> Floats:
+        """The norm below which a tile of a coupling at each distance is dropped."""
+        return _TILE_FACTOR * self._damped_tol * distances ** (-2 * self.s)

@@ -23,13 +23,11 @@ class Charges:
 
     Attributes:
         derivatives: How often the hats were differentiated.
-        dim: The dimension of the simplices.
-        corners: Nine coordinates for each simplex, as `simplices.read_simplex` takes them.
+        corners: An array (simplex, corner, coordinate).
         matrix: q, with a row for each simplex and a column for each hat.
     """
 
     derivatives: int
-    dim: int
     corners: Floats
     matrix: sparse.csr_array
 
@@ -40,7 +38,6 @@ def charges_of(patch: Patch) -> Charges:
     hats = np.broadcast_to(patch.cells[:, None, :], values.shape)
     carriers = np.broadcast_to(carriers[:, :, None], values.shape)
 
-    dim = simplices.shape[1] - 1
     order = spatial_order(patch.points[simplices].mean(axis=1))
     position = np.empty_like(order)
     position[order] = np.arange(len(order))
@@ -48,8 +45,7 @@ def charges_of(patch: Patch) -> Charges:
     entries = values[on_hat], (position[carriers[on_hat]], hats[on_hat])
     return Charges(
         derivatives=min(patch.dim, 2),
-        dim=dim,
-        corners=patch.points[simplices[order][:, [0, 1, 2 if dim == 2 else 0]]].reshape(-1, 9),
+        corners=patch.points[simplices[order]],
         matrix=sparse.csr_array(entries, shape=(len(simplices), patch.hat_count)),
     )
 

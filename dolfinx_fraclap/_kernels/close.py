@@ -14,14 +14,14 @@ from dolfinx_fraclap._arrays import Floats, Indices
 from dolfinx_fraclap._kernels.accuracy import Accuracy
 from dolfinx_fraclap._kernels.charges import charges_of, spatial_order
 from dolfinx_fraclap._kernels.jit import kernel, routine
-from dolfinx_fraclap._kernels.pair_means import Integrator, add_mean, finish, make_integrator
+from dolfinx_fraclap._kernels.pair_means import GROUP, Integrator, add_means, make_integrator
 from dolfinx_fraclap._kernels.patch import Patch
+from dolfinx_fraclap._kernels.queues import finish
 from dolfinx_fraclap._kernels.riesz import riesz_kernel
-from dolfinx_fraclap._kernels.simd import LANES, full, load, store
-from dolfinx_fraclap._kernels.simplices import read_simplex
+from dolfinx_fraclap._kernels.simd import LANES, full, load, store, where
+from dolfinx_fraclap._kernels.simplices import three_corners
 from dolfinx_fraclap._threads import in_parallel
 
-_GROUP = 64  # facets, one for each bit of a mask
 _BATCH = 2_000_000  # entries; bounds the work space
 
 
@@ -64,11 +64,11 @@ def close_entries(
 
     masses = (patch.stars @ patch.volumes) / (patch.dim + 1)
     charged = np.flatnonzero(np.diff(by_facet.starts))
-    greatest, lightest = np.ones((2, len(charges.corners)))
+    greatest, lightest = np.ones((2, len(charges.corners) + LANES))  # padded for whole packs
     greatest[charged] = np.maximum.reduceat(abs(by_facet.values), by_facet.starts[charged])
     lightest[charged] = np.minimum.reduceat(masses[by_facet.columns], by_facet.starts[charged])
     facets = _Facets(
-        corners=charges.corners,
+        corners=three_corners(charges.corners),
         hats=by_facet,
         of_hat=_rows_of(charges.matrix.T.tocsr()),
         log_charge=np.log2(np.maximum(greatest, np.finfo(float).tiny)),
@@ -79,7 +79,10 @@ def close_entries(
         sums = np.zeros(len(batch))
         wanted = _both_ways(first[batch], second[batch], patch.hat_count)
         rows, columns = _empty_selection(patch.hat_count), _empty_selection(patch.hat_count)
-        others, work = _empty_selection(len(charges.corners)), make_integrator(riesz, charges.dim)
+        others, work = (
+            _empty_selection(len(charges.corners)),
+            make_integrator(riesz, charges.corners.shape[1] - 1),
+        )
         _sum_over_facets(work, facets, wanted, rows, columns, others, sums)
         entries[batch] = riesz.factor * sums
 
@@ -141,8 +144,8 @@ def _sum_over_facets(
     """Add up q[F,i] q[G,j] mean(k; F, G) over G ≤ F, for (i, j) in both orders."""
     hat_count, facet_count = len(wanted.starts) - 1, len(facets.corners)
     means, potentials = np.empty(0), np.empty(0)
-    for start in range(0, facet_count, _GROUP):
-        stop = min(start + _GROUP, facet_count)
+    for start in range(0, facet_count, GROUP):
+        stop = min(start + GROUP, facet_count)
         row_count = column_count = other_count = 0
         for facet in range(start, stop):
             bit = np.uint64(1) << np.uint64(facet - start)
@@ -152,8 +155,8 @@ def _sum_over_facets(
         for hat in columns.members[:column_count]:
             other_count = _select(others, other_count, facets.of_hat, hat, columns.masks[hat], stop)
 
-        if max(other_count, column_count) * _GROUP > len(means):
-            means = np.empty(2 * max(other_count, column_count) * _GROUP)
+        if max(other_count, column_count) * GROUP > len(means):
+            means = np.empty(2 * max(other_count, column_count) * GROUP)
             potentials = np.empty(len(means))
         _integrate_group(work, facets, start, stop, others, other_count, means)
         _sum_potentials(facets, stop, columns, column_count, others, means, potentials)
@@ -196,20 +199,23 @@ def _integrate_group(
     means: Floats,
 ) -> None:
     """Fill means[G, F] for the facets F of the group and the selected facets G ≤ F."""
-    for at in range(0, count * _GROUP, LANES):
+    for at in range(0, count * GROUP, LANES):
         store(means, at, full(0.0))
-    for position in range(count):
-        other = others.members[position]
-        second, mask = read_simplex(facets.corners[other], 0), others.masks[other]
-        for facet in range(max(start, other), stop):
-            if not mask >> np.uint64(facet - start) & np.uint64(1):
-                continue
-            log_error = min(facets.log_error[facet], facets.log_error[other])
-            log_error -= facets.log_charge[facet] + facets.log_charge[other]
-            first = read_simplex(facets.corners[facet], 0)
-            weight, target = 0.5 if facet == other else 1.0, position * _GROUP + facet - start
-            add_mean(work, first, second, weight, log_error, means, target)
-    finish(work, means)
+    for facet in range(start, stop):
+        for field in range(len(work.group)):
+            work.group[field, facet - start] = facets.corners[facet, field]
+    for position, other in enumerate(others.members[:count]):
+        for at in range(0, stop - start, LANES):
+            own, theirs = load(facets.log_error, start + at), facets.log_error[other]
+            charges = load(facets.log_charge, start + at) + facets.log_charge[other]
+            store(work.log_errors, at, where(own < theirs, own, theirs) - charges)
+        mask = others.masks[other] & ~np.uint64(0) << np.uint64(max(other - start, 0))
+        add_means(work, mask, facets.corners[other], means, position * GROUP)
+    finish(work.queues, means)
+    # A facet with itself will be counted in both orders.
+    for position, other in enumerate(others.members[:count]):
+        if other >= start:
+            means[position * GROUP + other - start] /= 2
 
 
 @routine
@@ -226,13 +232,13 @@ def _sum_potentials(
     charges = facets.of_hat
     for position in range(count):
         hat = columns.members[position]
-        for part in range(0, _GROUP, LANES):
+        for part in range(0, GROUP, LANES):
             total = full(0.0)
             for at in range(charges.starts[hat], charges.starts[hat + 1]):
                 if charges.columns[at] < stop:
                     row = np.int64(others.positions[charges.columns[at]])
-                    total += charges.values[at] * load(means, row * _GROUP + part)
-            store(potentials, position * _GROUP + part, total)
+                    total += charges.values[at] * load(means, row * GROUP + part)
+            store(potentials, position * GROUP + part, total)
 
 
 @routine
@@ -255,7 +261,7 @@ def _add_to_row(
         high -= 1
     carriers, values = charges.columns[low:high], charges.values[low:high]
     for at in range(wanted.starts[hat], wanted.starts[hat + 1]):
-        row = np.int64(columns.positions[wanted.columns[at]]) * _GROUP - start
+        row = np.int64(columns.positions[wanted.columns[at]]) * GROUP - start
         total = 0.0
         for k in range(len(values)):
             total += values[k] * potentials[np.uint64(row + np.int64(carriers[k]))]

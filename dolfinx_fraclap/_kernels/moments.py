@@ -38,6 +38,7 @@ def moment_table(patch: Patch, degree: int) -> Floats:
         part.astype(np.int64) for part in (patch.stars.indptr, patch.stars.indices)
     )
     _fill_table(patch.points, patch.cells, patch.volumes, star_starts, star_cells, basis, table)
+    table[:, MOMENTS + 1 : MOMENTS + 1 + patch.dim] = 0.0
 
     # Expand |x|⁸ = (Σ x_k²)⁴ by the multinomial theorem.
     halves, odd = np.divmod(basis.exponents, 2)

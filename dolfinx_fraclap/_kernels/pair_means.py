@@ -1,123 +1,130 @@
 """Means of the Riesz kernel over pairs of segments or triangles, at any distance.
 
-Touching pairs are reduced to pairs of faces, and pairs too close for a Gauss rule are bisected.
-What remains waits in a queue for its pair of rules, so that the lanes of a pack always share them.
+Each pair gets the Gauss rules that its shape and distance call for. Touching pairs are first
+reduced to pairs of faces, and pairs too close for any rule are bisected.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
-from dolfinx_fraclap._arrays import Floats, Indices
+from dolfinx_fraclap._arrays import Floats
 from dolfinx_fraclap._kernels import simplices as sx
 from dolfinx_fraclap._kernels.jit import inline, routine
-from dolfinx_fraclap._kernels.power import exp2_minus, log2, rough_log2
+from dolfinx_fraclap._kernels.queues import TINY, Queues, empty_queues, enqueue
 from dolfinx_fraclap._kernels.riesz import Reduction, RieszKernel, reduction
-from dolfinx_fraclap._kernels.rules import MAX_DEGREE, Rules, packed_rules
-from dolfinx_fraclap._kernels.simd import LANES, full, load, store
+from dolfinx_fraclap._kernels.rules import MAX_DEGREE
+from dolfinx_fraclap._kernels.simd import LANES, load, rough_log2, store, where
 from dolfinx_fraclap._kernels.simplices import Point, Simplex
 
-_MIN_DEGREE = 3
+GROUP = 64  # simplices, one for each bit of a mask
+
+_MIN_DEGREE, _TOO_CLOSE = 3.0, MAX_DEGREE + 1.0
 _MIN_BITS, _MAX_BITS = 10.0, 50.0
 _MAX_DEPTH = 256
-_TINY = 1e-300
-
-# A queued pair is five vectors and a weight: between the first corners, then the edges from them.
-_GAP, _FIRST_EDGES, _SECOND_EDGES, _WEIGHT = 0, 3, 9, 15
 
 
 class Integrator(NamedTuple):
-    """The tables and the work space for pairs of simplices of dimension `dim`. One to a thread."""
+    """The tables and the work space for pairs of simplices of dimension `dim`. One to a thread.
+
+    Attributes:
+        beta: The kernel's exponent.
+        group: The nine coordinates of up to GROUP simplices, by columns. The caller fills it.
+        log_errors: log₂ of the error allowed in the mean with each of them. The caller fills it.
+    """
 
     dim: int
-    kernel: RieszKernel
+    beta: float
     reduction: Reduction
-    rules: Rules
-    queues: Floats
-    targets: Indices
-    lengths: Indices
-    nodes: Floats
+    queues: Queues
+    group: Floats
+    log_errors: Floats
+    degrees: Floats
     stack: Floats
 
 
 def make_integrator(kernel: RieszKernel, dim: int) -> Integrator:
     """An integrator with empty queues."""
-    rules = packed_rules()
-    count = rules.choice[dim, -1] + 1
     return Integrator(
         dim=dim,
-        kernel=kernel,
+        beta=kernel.pole + kernel.excess,
         reduction=reduction(kernel, dim),
-        rules=rules,
-        queues=np.zeros((count, count, _WEIGHT + 1, LANES)),
-        targets=np.zeros((count, count, LANES), dtype=np.int64),
-        lengths=np.zeros((count, count), dtype=np.int64),
-        nodes=np.zeros((np.diff(rules.starts).max(), 3, LANES)),
+        queues=empty_queues(kernel, dim),
+        group=np.zeros((9, GROUP)),
+        log_errors=np.zeros(GROUP),
+        degrees=np.zeros((2, GROUP)),
         stack=np.zeros((_MAX_DEPTH, 19)),
     )
 
 
 @inline
-def add_mean(
-    work: Integrator,
-    a: Simplex,
-    b: Simplex,
-    weight: float,
-    log_error: float,
-    means: Floats,
-    target: int,
-) -> None:
-    """Add weight · mean(k; a, b) to the flat entry `target` of `means`, by the next `finish`.
+def add_means(work: Integrator, mask: np.uint64, other: Floats, means: Floats, start: int) -> None:
+    """For each bit i of the mask, queue the mean over simplex i of the group and another.
 
-    The error of the mean is about 2^log_error.
+    It will be added to means[start + i].
     """
-    a, b = sx.relative_to(a, a[0]), sx.relative_to(b, a[0])
-    first, second = _degrees(work, a, work.dim, b, work.dim, log_error)
-    if max(first, second) <= MAX_DEGREE:
-        _enqueue(work, a, work.dim, first, b, work.dim, second, weight, means, target)
-    else:
-        _add_close_mean(work, a, b, weight, log_error, means, target)
+    dim, group, degrees, choice = work.dim, work.group, work.degrees, work.queues.rules.choice
+    origin = sx.read_point(other, 0)
+    b = sx.relative_to(sx.read_simplex(other, 0), origin)
+    for at in range(0, GROUP, LANES):
+        if mask >> np.uint64(at) & np.uint64(2**LANES - 1):
+            packs = (
+                _corners(group, at),
+                _corners(group, 3 * GROUP + at),
+                _corners(group, 6 * GROUP + at),
+            )
+            pack, log_errors = sx.relative_to(packs, origin), load(work.log_errors, at)
+            firsts, seconds = _degrees(work.beta, pack, dim, b, dim, log_errors)
+            store(degrees, at, firsts)
+            store(degrees, GROUP + at, seconds)
+
+    while mask:
+        lane = trailing_zeros(mask)
+        mask &= mask - np.uint64(1)
+        a = sx.relative_to(sx.read_simplex(group[:, lane], 0), origin)
+        first, second, target = degrees[0, lane], degrees[1, lane], start + int(np.int64(lane))
+        if first < _TOO_CLOSE and second < _TOO_CLOSE:
+            a_rule, b_rule = choice[dim, np.uint32(first)], choice[dim, np.uint32(second)]
+            enqueue(work.queues, a, a_rule, b, b_rule, 1.0, means, target)
+        else:
+            _add_close_mean(work, a, b, work.log_errors[lane], means, target)
 
 
-@routine
-def finish(work: Integrator, means: Floats) -> None:
-    """Integrate all the pairs that still wait."""
-    for first in range(len(work.lengths)):
-        for second in range(len(work.lengths)):
-            if work.lengths[first, second]:
-                _integrate_queue(work, first, second, means)
+@inline
+def _corners(group: Floats, at: int) -> Point:
+    return load(group, at), load(group, at + GROUP), load(group, at + 2 * GROUP)
 
 
 @inline
 def _degrees(
-    work: Integrator, a: Simplex, a_dim: int, b: Simplex, b_dim: int, log_error: float
-) -> tuple[int, int]:
-    """The degree of the rule that each simplex needs."""
+    beta: float, a: Simplex, a_dim: int, b: Simplex, b_dim: int, log_error: float
+) -> tuple[float, float]:
+    """The degree of the rule that each simplex needs, before rounding down. `a` may be a pack."""
     a_centre, b_centre = sx.centroid(a, a_dim), sx.centroid(b, b_dim)
     a, b = sx.relative_to(a, a_centre), sx.relative_to(b, b_centre)
     forth, back = sx.minus(b_centre, a_centre), sx.minus(a_centre, b_centre)
-    square = sx.dot(forth, forth) + _TINY
-    bits = 0.5 * (work.kernel.pole + work.kernel.excess) * rough_log2(square) - log_error
-    bits = min(max(bits, _MIN_BITS), _MAX_BITS)
+    square = sx.dot(forth, forth) + TINY
+    bits = sx.greater(0.5 * beta * rough_log2(square) - log_error, _MIN_BITS)
+    bits = where(bits < _MAX_BITS, bits, _MAX_BITS)
+    a_reach, b_reach = sx.extent(a, forth), sx.extent(b, back)
+    gap = sx.greater(square - a_reach - b_reach, 0.0) / square
     return (
-        _degree(sx.square_radius(a), square, sx.extent(b, back), bits),
-        _degree(sx.square_radius(b), square, sx.extent(a, forth), bits),
+        _degree(sx.square_radius(a), gap * (square - b_reach + a_reach), bits),
+        _degree(sx.square_radius(b), gap * (square - a_reach + b_reach), bits),
     )
 
 
 @inline
-def _degree(square_radius: float, square_distance: float, approach: float, bits: float) -> int:
+def _degree(square_radius: float, square_width: float, bits: float) -> float:
     """A rule of degree n errs by ρ^−(n+1), for the Bernstein ellipse ρ clear of the other simplex.
 
-    If that simplex stays z radii from the centre, then ρ = z + √(z² − 1), and ρ² ≈ 4z² − 2.3.
+    That lies beyond a plane. The ellipse that touches the plane has the given minor semi-axis,
+    which is z radii. Then ρ = z + √(z² + 1), and ρ² ≈ 4z² + 1.7.
     """
-    if square_radius == 0.0:
-        return _MIN_DEGREE
-    clearance = max(square_distance - approach, 0.0)
-    z_square = clearance / square_distance * clearance / square_radius
-    if z_square < 1.2:
-        return 2 * MAX_DEGREE
-    return max(int(2 * bits / rough_log2(4 * z_square - 2.3)), _MIN_DEGREE)
+    log_square = rough_log2(4 * square_width + 1.7 * square_radius) - rough_log2(square_radius)
+    degree = sx.greater(2 * bits / log_square, _MIN_DEGREE)
+    return where(square_width > 0.2 * square_radius, degree, _TOO_CLOSE)
 
 
 @routine
@@ -125,7 +132,6 @@ def _add_close_mean(
     work: Integrator,
     a: Simplex,
     b: Simplex,
-    weight: float,
     log_error: float,
     means: Floats,
     target: int,
@@ -143,10 +149,10 @@ def _add_close_mean(
     for term in range(terms.starts[shared], terms.starts[shared + 1]):
         a_mask, b_mask = terms.faces[term, 0], terms.faces[term, 1]
         (p, p_dim), (q, q_dim) = _face(a, a_mask), _face(b, b_mask)
-        share = weight * terms.weights[term]
+        share = terms.weights[term]
         if not a_mask & b_mask & ((1 << shared) - 1):
             _add_disjoint_mean(work, p, p_dim, q, q_dim, share, log_error, means, target)
-        elif work.kernel.pole == 0:
+        elif work.queues.kernel.pole == 0:
             means[target] += share
         else:
             apart = sx.square_distance(sx.centroid(p, p_dim), sx.centroid(q, q_dim))
@@ -184,11 +190,11 @@ def _add_disjoint_mean(
     target: int,
 ) -> None:
     """Bisect the larger simplex until Gauss rules will do."""
-    beta = work.kernel.pole + work.kernel.excess
+    beta, choice = work.beta, work.queues.rules.choice
     depth, share = 0, 1.0
     while True:
-        first, second = _degrees(work, a, a_dim, b, b_dim, log_error)
-        if max(first, second) > MAX_DEGREE:
+        first, second = _degrees(beta, a, a_dim, b, b_dim, log_error)
+        if max(first, second) >= _TOO_CLOSE:
             a_size, b_size = sx.variance(a, a_dim), sx.variance(b, b_dim)
             # Simplices that overlap, as at a hanging node, end here.
             negligible = rough_log2(share) + 0.5 * beta * rough_log2(a_size + b_size) < log_error
@@ -205,79 +211,10 @@ def _add_disjoint_mean(
                 depth += 1
                 continue
             first, second = _MIN_DEGREE, _MIN_DEGREE + 2  # unequal, so that no nodes coincide
-        _enqueue(work, a, a_dim, first, b, b_dim, second, weight * share, means, target)
+        a_rule, b_rule = choice[a_dim, int(first)], choice[b_dim, int(second)]
+        enqueue(work.queues, a, a_rule, b, b_rule, weight * share, means, target)
         if depth == 0:
             return
         depth -= 1
         a, b = sx.read_simplex(work.stack[depth], 0), sx.read_simplex(work.stack[depth], 9)
         share = work.stack[depth, 18]
-
-
-@inline
-def _enqueue(
-    work: Integrator,
-    a: Simplex,
-    a_dim: int,
-    a_degree: int,
-    b: Simplex,
-    b_dim: int,
-    b_degree: int,
-    weight: float,
-    means: Floats,
-    target: int,
-) -> None:
-    first, second = work.rules.choice[a_dim, a_degree], work.rules.choice[b_dim, b_degree]
-    queue, lane = work.queues[first, second], np.uint64(work.lengths[first, second])
-    _put(queue, _GAP, lane, sx.minus(a[0], b[0]))
-    _put(queue, _FIRST_EDGES, lane, sx.minus(a[1], a[0]))
-    _put(queue, _FIRST_EDGES + 3, lane, sx.minus(a[2], a[0]))
-    _put(queue, _SECOND_EDGES, lane, sx.minus(b[1], b[0]))
-    _put(queue, _SECOND_EDGES + 3, lane, sx.minus(b[2], b[0]))
-    queue[_WEIGHT, lane] = weight
-    work.targets[first, second, lane] = target
-    work.lengths[first, second] += 1
-    if lane == LANES - 1:
-        _integrate_queue(work, first, second, means)
-
-
-@inline
-def _put(queue: Floats, field: int, lane: np.uint64, vector: Point) -> None:
-    queue[field, lane], queue[field + 1, lane], queue[field + 2, lane] = vector
-
-
-@inline
-def _node(queue: Floats, edges: int, node: Floats, k: int) -> Floats:
-    """Coordinate k of a quadrature node, from the first corner of its simplex."""
-    first, second = load(queue, (edges + k) * LANES), load(queue, (edges + 3 + k) * LANES)
-    return node[0] * first + node[1] * second
-
-
-@routine
-def _integrate_queue(work: Integrator, first: int, second: int, means: Floats) -> None:
-    queue, rules, kernel, nodes = work.queues[first, second], work.rules, work.kernel, work.nodes
-    outer = rules.nodes[rules.starts[first] : rules.starts[first + 1]]
-    inner = rules.nodes[rules.starts[second] : rules.starts[second + 1]]
-    for j in range(len(inner)):
-        for k in range(3):
-            position = _node(queue, _SECOND_EDGES, inner[j], k) - load(queue, (_GAP + k) * LANES)
-            store(nodes, (3 * j + k) * LANES, position)
-
-    total = full(0.0)
-    for i in range(len(outer)):
-        x = _node(queue, _FIRST_EDGES, outer[i], 0)
-        y = _node(queue, _FIRST_EDGES, outer[i], 1)
-        z = _node(queue, _FIRST_EDGES, outer[i], 2)
-        for j in range(len(inner)):
-            dx = x - load(nodes, 3 * j * LANES)
-            dy = y - load(nodes, (3 * j + 1) * LANES)
-            dz = z - load(nodes, (3 * j + 2) * LANES)
-            square = dx * dx + (dy * dy + (dz * dz + _TINY))
-            value = exp2_minus(0.5 * kernel.excess * log2(square), kernel.subtracted)
-            if kernel.pole:
-                value *= square
-            total += outer[i, 2] * inner[j, 2] * value
-
-    store(queue, _WEIGHT * LANES, load(queue, _WEIGHT * LANES) * (total / kernel.excess))
-    for lane in range(work.lengths[first, second]):
-        means[work.targets[first, second, lane]] += queue[_WEIGHT, lane]
-    work.lengths[first, second] = 0

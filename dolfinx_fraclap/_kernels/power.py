@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from dolfinx_fraclap._kernels.jit import inline
@@ -34,9 +33,3 @@ def exp2_minus(y: Pack, constant: float) -> Pack:
     """2^y − constant for |y| < 1022. With the constant 1 it stays accurate near y = 0."""
     fraction, power = split_whole(y)
     return power * (fraction * polynomial(fraction, _Q)) + (power - constant)
-
-
-@inline
-def rough_log2(x: float) -> float:
-    """log₂ x to within 0.05, read off the bits of a positive scalar."""
-    return np.float64(x).view(np.int64) * 2.0**-52 - 1022.957

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_fraclap._arrays import Floats, Indices, offsets_of
 
-MAX_DEGREE = 19
+MAX_DEGREE = 23
 
 
 @functools.cache
@@ -38,7 +38,7 @@ class Rules(NamedTuple):
 @functools.cache
 def packed_rules() -> Rules:
     """Every rule up to `MAX_DEGREE`."""
-    choice = np.zeros((3, MAX_DEGREE + 1), dtype=np.int64)
+    choice = np.zeros((3, MAX_DEGREE + 1), dtype=np.uint32)
     rules: list[Floats] = []
     for dim in range(3):
         for degree in range(MAX_DEGREE + 1):

@@ -21,16 +21,20 @@ from dolfinx_fraclap._kernels.jit import inline, kernel, routine
 from dolfinx_fraclap._kernels.moments import MASS, MOMENTS, RADIUS, SHIFT, SIZE, VERTEX, cone_moment
 from dolfinx_fraclap._kernels.monomials import Monomials, Splittings, monomials, splittings
 from dolfinx_fraclap._kernels.power import exp2_minus, log2
-from dolfinx_fraclap._kernels.simd import LANES, Pack, any_lane, full, load, store, where
+from dolfinx_fraclap._kernels.simd import (
+    LANES,
+    Pack,
+    any_lane,
+    full,
+    load,
+    rough_log2,
+    store,
+    where,
+)
 
 _LOG_ROUNDING = -52.0
 # Powers of the distance must stay above this, or the derivatives would overflow.
 _LOG_RANGE = -830.0
-
-
-def normalisation(dim: int, s: float) -> float:
-    """C(d,s), which gives the operator the Fourier symbol |ξ|^2s."""
-    return 4**s * s * math.gamma(dim / 2 + s) / (math.pi ** (dim / 2) * math.gamma(1 - s))
 
 
 class Series(NamedTuple):
@@ -38,6 +42,9 @@ class Series(NamedTuple):
 
     Attributes:
         log_bounds: The term of degree m is about 2^log_bounds[m] · (size/distance)^m.
+        log_tolerance: A series converges if it gets to terms this small, at the distance of
+            2^log_radius. At shorter distances they must be smaller.
+        extra_bits: It then goes on, if it can, until the terms are smaller by these bits.
     """
 
     dim: int
@@ -48,6 +55,7 @@ class Series(NamedTuple):
     log_bounds: Floats
     log_tolerance: float
     log_radius: float
+    extra_bits: float = 0.0
 
 
 def hat_series(accuracy: Accuracy) -> Series:
@@ -58,7 +66,7 @@ def hat_series(accuracy: Accuracy) -> Series:
     return Series(
         dim=dim,
         s=s,
-        factor=-normalisation(dim, s),
+        factor=-accuracy.normalisation,
         basis=monomials(dim, degree),
         splittings=splittings(dim, degree, degree),
         log_bounds=np.log2(bounds),
@@ -71,6 +79,23 @@ def point_series(accuracy: Accuracy) -> Series:
     """The series between a hat and a row of `point_table`."""
     shorter = splittings(accuracy.dim, accuracy.series_degree, 0)
     return hat_series(accuracy)._replace(splittings=shorter)
+
+
+def sharpened(series: Series) -> Series:
+    """The series with smaller errors, for entries that an interpolation will amplify."""
+    return series._replace(extra_bits=5.0)
+
+
+def convergence_distance(series: Series, sizes: Floats) -> Floats:
+    """From where the series converges for all hats up to each size, if they are apart."""
+    degree, power = len(series.log_bounds) - 1, 2 * series.s
+    log_sizes = np.log2(sizes) + 0.5 * (math.log2(2.5) + 0.05)
+    excess = series.log_bounds[-1] - series.log_tolerance
+    plain = log_sizes + excess / degree
+    scaled = (degree * log_sizes + excess + power * series.log_radius) / (degree + power)
+    usable = np.minimum(degree, _LOG_RANGE / np.minimum(log_sizes, -1.0))
+    finest = log_sizes + (series.log_bounds[-1] - _LOG_ROUNDING) / usable
+    return 2 ** np.where(usable < degree, finest, np.minimum(np.maximum(plain, scaled), finest))
 
 
 def series_block(
@@ -129,7 +154,9 @@ def _entries(series: Series, row: Floats, pack: Floats, derivatives: Floats) -> 
 
     # The high moments of w are those of a single hat of this size.
     size, sizes = row[SIZE], load(pack, SIZE * LANES)
-    log_ratio = 0.5 * log2((size + sizes) * (size + sizes) - 1.5 * (size * sizes)) - log_distance
+    log_ratio = (
+        0.5 * rough_log2((size + sizes) * (size + sizes) - 1.5 * (size * sizes)) - log_distance
+    )
     closeness = 2 * series.s * (log_distance - series.log_radius)
     log_tolerance = series.log_tolerance + where(closeness < 0.0, closeness, 0.0)
     log_tolerance = where(log_tolerance > _LOG_ROUNDING, log_tolerance, _LOG_ROUNDING)
@@ -141,6 +168,7 @@ def _entries(series: Series, row: Floats, pack: Floats, derivatives: Floats) -> 
         series.log_bounds[neglected] + usable * log_ratio < log_tolerance
     )
 
+    log_tolerance -= series.extra_bits
     inverse = 1.0 / square
     slope = (x * inverse, y * inverse, z * inverse)
     store(derivatives, 0, full(1.0))
@@ -176,7 +204,7 @@ def _degree_sum(
     exponent = series.dim + 2 * series.s
     first_weight = -(2 * degree - 2 + exponent) / degree
     second_weight = -(degree - 2 + exponent) / degree * inverse
-    total = full(0.0)
+    moments, total = row[MOMENTS:], full(0.0)
     for monomial in range(basis.degree_starts[degree], basis.degree_starts[degree + 1]):
         lowered = basis.lowered[monomial]
         first = slope[0] * load(derivatives, lowered[0] * LANES)
@@ -190,9 +218,9 @@ def _degree_sum(
         derivative = first_weight * first + second_weight * second
         store(derivatives, monomial * LANES, derivative)
 
-        mean = full(0.0)
-        for split in range(np.uint64(starts[monomial]), np.uint64(starts[monomial + 1])):
-            theirs = load(pack, (MOMENTS + parts[split, 1]) * LANES)
-            mean += row[np.uint64(MOMENTS + parts[split, 0])] * theirs
-        total += basis.factorials[monomial] * mean * derivative
+        even, odd = full(0.0), full(0.0)
+        for split in range(starts[monomial], starts[np.uint32(monomial + 1)]):
+            even += moments[parts[split, 0]] * load(pack, (MOMENTS + parts[split, 1]) * LANES)
+            odd += moments[parts[split, 2]] * load(pack, (MOMENTS + parts[split, 3]) * LANES)
+        total += basis.factorials[monomial] * (even + odd) * derivative
     return total

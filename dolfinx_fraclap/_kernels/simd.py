@@ -6,7 +6,7 @@ construction, and LLVM splits them to fit the registers of whatever processor it
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -24,7 +24,8 @@ Pack = Floats
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
-_ONE, _SQRT_HALF, _TWO_TO_52 = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 0x4330000000000000
+_ONE, _SQRT_HALF = 0x3FF0000000000000, 0x3FE6A09E667F3BCD
+_TWO_TO_12, _TWO_TO_52 = 0x40B0000000000000, 0x4330000000000000
 
 
 class _VectorType(types.Type):
@@ -111,7 +112,9 @@ def _address(context: Any, builder: ir.IRBuilder, signature: Any, values: Any, w
     return builder.bitcast(start, vector.as_pointer()), vector
 
 
-def _loader(width: int) -> Any:
+def loader(width: int) -> Any:
+    """Make the function that loads packs of this width."""
+
     @intrinsic
     def load(typing: Any, array: Any, index: Any) -> Any:
         """The elements of a contiguous array from a flat index on, widened to doubles."""
@@ -128,20 +131,31 @@ def _loader(width: int) -> Any:
     return load
 
 
-def _filler(width: int) -> Any:
+load = loader(LANES)
+
+
+def shuffler(lanes: Sequence[int]) -> Any:
+    """Make the function that builds a pack from these lanes of another."""
+
     @intrinsic
-    def full(typing: Any, value: Any) -> Any:
-        """A pack with this value in every lane."""
-
+    def shuffle(typing: Any, pack: Any) -> Any:
         def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-            return _as_packs(context, builder, signature.args, values, width)[0]
+            mask = ir.Constant(ir.VectorType(_INT32, len(lanes)), list(lanes))
+            return builder.shuffle_vector(values[0], values[0], mask)
 
-        return _PackType(width)(value), emit
+        return _PackType(len(lanes))(pack), emit
 
-    return full
+    return shuffle
 
 
-load, full = _loader(LANES), _filler(LANES)
+@intrinsic
+def full(typing: Any, value: Any) -> Any:
+    """A pack with this value in every lane."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        return _as_packs(context, builder, signature.args, values, LANES)[0]
+
+    return _PackType(LANES)(value), emit
 
 
 @intrinsic
@@ -156,7 +170,10 @@ def store(typing: Any, array: Any, index: Any, pack: Any) -> Any:
 
 @intrinsic
 def where(typing: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
-    """As `numpy.where`."""
+    """As `numpy.where`. It takes scalars too, so that one formula can serve both."""
+    if mask == types.boolean:
+        signature = types.float64(mask, types.float64, types.float64)
+        return signature, lambda context, builder, signature, values: builder.select(*values)
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         return builder.select(*_as_packs(context, builder, signature.args, values, mask.width))
@@ -177,15 +194,20 @@ def any_lane(typing: Any, mask: Any) -> Any:
 
 @intrinsic
 def polynomial(typing: Any, x: Any, coefficients: Any) -> Any:
-    """Horner's rule, unrolled, for a tuple of coefficients with the constant one first."""
+    """The value for a tuple of coefficients, the constant one first.
+
+    The even and odd parts run through Horner's rule side by side, which halves its latency.
+    """
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         scalars = cgutils.unpack_tuple(builder, values[1])
-        *lower, result = (_broadcast(builder, scalar, x.width) for scalar in scalars)
-        for coefficient in reversed(lower):
-            product = _arithmetic("fmul")(builder, result, values[0])
-            result = _arithmetic("fadd")(builder, product, coefficient)
-        return result
+        times, plus = _arithmetic("fmul"), _arithmetic("fadd")
+        square = times(builder, values[0], values[0])
+        parts: list[ir.Value] = [None, None]
+        for degree, scalar in reversed(list(enumerate(scalars))):
+            part, term = parts[degree % 2], _broadcast(builder, scalar, x.width)
+            parts[degree % 2] = plus(builder, times(builder, part, square), term) if part else term
+        return plus(builder, times(builder, parts[1], values[0]), parts[0])
 
     return x(x, coefficients), emit
 
@@ -209,6 +231,25 @@ def split_exponent(typing: Any, x: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, [mantissa, exponent])
 
     return types.UniTuple(x, 2)(x), emit
+
+
+@intrinsic
+def rough_log2(typing: Any, x: Any) -> Any:
+    """log₂ x to within 0.05, read off the bits of a positive pack or scalar."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        def like_x(element: ir.Type, value: float) -> ir.Constant:
+            return (
+                _constant(element, value, x.width) if isinstance(x, _PackType) else element(value)
+            )
+
+        shift = like_x(_INT64, 12)
+        bits = builder.lshr(builder.bitcast(values[0], shift.type), shift)
+        # As the fraction of a number from 4096 to 8192, the bits read as log₂ x plus a constant.
+        number = builder.bitcast(builder.or_(bits, like_x(_INT64, _TWO_TO_12)), values[0].type)
+        return builder.fsub(number, like_x(_DOUBLE, 4096 + _EXPONENT_BIAS - 0.043))
+
+    return x(x), emit
 
 
 @intrinsic

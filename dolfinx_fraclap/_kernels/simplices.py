@@ -1,13 +1,25 @@
 """Points, segments and triangles as tuples, which Numba keeps in registers.
 
-A simplex always has three corners. One of lower dimension repeats its first.
+A simplex always has three corners. One of lower dimension repeats its first. The inline
+functions also take coordinates that are packs.
 """
 
 from dolfinx_fraclap._arrays import Floats
 from dolfinx_fraclap._kernels.jit import inline, routine
+from dolfinx_fraclap._kernels.simd import where
 
 Point = tuple[float, float, float]
 Simplex = tuple[Point, Point, Point]
+
+
+def three_corners(corners: Floats) -> Floats:
+    """Rows for `read_simplex`, from an array (simplex, corner, coordinate)."""
+    return corners[:, [0, 1, 2 % corners.shape[1]]].reshape(-1, 9)
+
+
+@inline
+def greater(x: float, y: float) -> float:
+    return where(x > y, x, y)
 
 
 @inline
@@ -57,14 +69,15 @@ def centroid(simplex: Simplex, dim: int) -> Point:
 @inline
 def extent(simplex: Simplex, direction: Point) -> float:
     """The greatest product of a corner with the direction."""
-    return max(dot(simplex[0], direction), dot(simplex[1], direction), dot(simplex[2], direction))
+    a, b, c = simplex
+    return greater(greater(dot(a, direction), dot(b, direction)), dot(c, direction))
 
 
 @inline
 def square_radius(simplex: Simplex) -> float:
     """The square of the greatest distance of a corner from the origin."""
     a, b, c = simplex
-    return max(dot(a, a), dot(b, b), dot(c, c))
+    return greater(greater(dot(a, a), dot(b, b)), dot(c, c))
 
 
 @routine
