@@ -18,9 +18,9 @@ import numpy as np
 from dolfinx_fraclap._arrays import Floats
 
 # By dimension. The estimate of a term is sharp in 1D, and averages over directions beyond.
-_SERIES_FACTOR = {1: 0.1, 2: 0.4, 3: 0.8}
+_SERIES_FACTOR = {1: 0.1, 2: 0.4, 3: 2.0}
 # For the effect of quadrature errors on the smoothest and on the roughest solutions.
-_SMOOTH_FACTOR, _ROUGH_FACTOR = 0.5, 0.005
+_SMOOTH_FACTOR, _ROUGH_FACTOR = 0.5, 0.003
 _SKELETON_FACTOR, _BASIS_FACTOR, _TILE_FACTOR = 1.2, 0.25, 0.025
 
 
@@ -54,7 +54,7 @@ class Accuracy:
     @property
     def series_degree(self) -> int:
         """The degree from which a series costs more than quadrature of the same entry."""
-        return {1: 20, 2: 12, 3: 10}[self.dim]
+        return {1: 20, 2: 12, 3: 12}[self.dim]
 
     @property
     def series_tolerance(self) -> float:

@@ -110,21 +110,25 @@ def _degrees(
     a_reach, b_reach = sx.extent(a, forth), sx.extent(b, back)
     gap = sx.greater(square - a_reach - b_reach, 0.0) / square
     return (
-        _degree(sx.square_radius(a), gap * (square - b_reach + a_reach), bits),
-        _degree(sx.square_radius(b), gap * (square - a_reach + b_reach), bits),
+        _degree(a_dim, sx.square_radius(a), gap * (square - b_reach + a_reach), bits),
+        _degree(b_dim, sx.square_radius(b), gap * (square - a_reach + b_reach), bits),
     )
 
 
 @inline
-def _degree(square_radius: float, square_width: float, bits: float) -> float:
+def _degree(dim: int, square_radius: float, square_width: float, bits: float) -> float:
     """A rule of degree n errs by ρ^−(n+1), for the Bernstein ellipse ρ clear of the other simplex.
 
     That lies beyond a plane. The ellipse that touches the plane has the given minor semi-axis,
     which is z radii. Then ρ = z + √(z² + 1), and ρ² ≈ 4z² + 1.7.
     """
     log_square = rough_log2(4 * square_width + 1.7 * square_radius) - rough_log2(square_radius)
-    degree = sx.greater(2 * bits / log_square, _MIN_DEGREE)
-    return where(square_width > 0.2 * square_radius, degree, _TOO_CLOSE)
+    # Little of a triangle lies out at its radius, so its rules beat the estimate, by measured bits.
+    # But they grow faster, so bisection pays sooner.
+    spare, spare_by_degree, most = (2.0, 0.4, 12) if dim == 2 else (0.0, 0.0, MAX_DEGREE)
+    degree = sx.greater((bits - spare) / (0.5 * log_square + spare_by_degree), _MIN_DEGREE)
+    feasible = (square_width > 0.2 * square_radius) & (degree < most + 1)
+    return where(feasible, degree, _TOO_CLOSE)
 
 
 @routine

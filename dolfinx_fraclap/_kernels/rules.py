@@ -17,7 +17,9 @@ def simplex_rule(dim: int, degree: int) -> tuple[Floats, Floats]:
     if dim == 0:
         return np.ones((1, 1)), np.ones(1)
     cell = getattr(basix.CellType, ("interval", "triangle", "tetrahedron")[dim - 1])
-    points, weights = map(np.asarray, basix.make_quadrature(cell, degree))
+    kinds = basix.QuadratureType.default, basix.QuadratureType.gauss_jacobi
+    rules = (basix.make_quadrature(cell, degree, kind) for kind in kinds)
+    points, weights = map(np.asarray, min(rules, key=lambda rule: len(rule[1])))
     return np.column_stack([1 - points.sum(axis=1), points]), weights / weights.sum()
 
 
@@ -35,6 +37,12 @@ class Rules(NamedTuple):
     nodes: Floats
 
 
+def _better(dim: int, degree: int) -> int:
+    """The next degree, if its rule has at most a tenth more points."""
+    count, next_count = (len(simplex_rule(dim, n)[1]) for n in (degree, degree + 1))
+    return degree + 1 if next_count <= 1.1 * count else degree
+
+
 @functools.cache
 def packed_rules() -> Rules:
     """Every rule up to `MAX_DEGREE`."""
@@ -42,7 +50,7 @@ def packed_rules() -> Rules:
     rules: list[Floats] = []
     for dim in range(3):
         for degree in range(MAX_DEGREE + 1):
-            points, weights = simplex_rule(dim, degree)
+            points, weights = simplex_rule(dim, _better(dim, degree))
             nodes = np.column_stack([points[:, 1:], np.zeros((len(points), 2 - dim)), weights])
             if not rules or not np.array_equal(nodes, rules[-1]):
                 rules.append(nodes)
