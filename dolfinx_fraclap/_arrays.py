@@ -26,3 +26,10 @@ def in_three_dimensions(points: Floats) -> Floats:
     padded = np.zeros((*points.shape[:-1], 3))
     padded[..., : points.shape[-1]] = points
     return padded
+
+
+def other_indices(count: int, indices: Indices) -> Indices:
+    """The numbers below `count` that are not among these."""
+    others = np.ones(count, dtype=bool)
+    others[indices[indices < count]] = False
+    return np.flatnonzero(others)

@@ -46,8 +46,8 @@ class Entries:
         in_patch = np.cumsum(used, dtype=np.int32) - 1
 
         values = np.full(len(first), np.nan)
-        radii = table[:, RADIUS].copy()
-        if radii.max(initial=0) > LOPSIDED * radii.min(initial=np.inf):
+        radii = table[:, RADIUS]
+        if radii[used].max(initial=0) > LOPSIDED * radii[used].min(initial=np.inf):
             for tiny, large in ((first, second), (second, first)):
                 pairs = np.flatnonzero(radii[large] > LOPSIDED * radii[tiny])
                 values[pairs] = lopsided_entries(

@@ -1,6 +1,7 @@
 """From a DOLFINx function space to plain arrays."""
 
 import math
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -10,7 +11,7 @@ from dolfinx import fem, la
 from dolfinx import mesh as dmesh
 from scipy import sparse
 
-from dolfinx_fraclap._arrays import Floats, Indices, concatenated_ranges
+from dolfinx_fraclap._arrays import Floats, Indices, concatenated_ranges, other_indices
 from dolfinx_fraclap._compat import geometry_dofmap
 from dolfinx_fraclap._errors import require_real_double
 from dolfinx_fraclap._kernels.patch import Patch, simplex_volumes
@@ -105,7 +106,7 @@ class Geometry:
 
         self.dof_offsets = global_offsets(comm, dof_map.size_local)
         self.boundary = boundary_dofs(V)
-        self.interior = np.setdiff1d(np.arange(dof_map.size_local), self.boundary)
+        self.interior = other_indices(dof_map.size_local, self.boundary)
         self.unknowns: int = comm.allreduce(len(self.interior))
         if not self.unknowns:
             raise ValueError(
@@ -137,7 +138,7 @@ class Geometry:
     def patch(self, dofs: Indices) -> Patch:
         """The patch of these distinct global dofs, in this order, from any ranks. Collective."""
         request = Route(self.comm, owners_of(self.dof_offsets, dofs))
-        asked, stars = request.send(dofs) - self.first_dof, self._stars()
+        asked, stars = request.send(dofs) - self.first_dof, self._stars
         counts = np.diff(stars.indptr)[asked]
         around = stars.indices[concatenated_ranges(stars.indptr[asked], counts)]
         cells, ranks = _distinct_pairs(around, np.repeat(request.sources, counts), self.comm.size)
@@ -155,6 +156,7 @@ class Geometry:
         points[local] = corners
         return Patch(points, local, len(dofs))
 
+    @cached_property
     def _stars(self) -> sparse.csr_array:
         """The cells around each owned dof."""
         local = self._vertices - self.first_dof

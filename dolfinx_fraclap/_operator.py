@@ -13,7 +13,7 @@ from dolfinx_fraclap._parallel import collective_errors, require_same_everywhere
 from dolfinx_fraclap._threads import single_threaded_blas
 
 # By dimension: the number of unknowns up to which assembly and some solves take less time.
-_DENSE_IS_FASTER = {1: 1000, 2: 2500, 3: 8000}
+_DENSE_IS_FASTER = {1: 700, 2: 900, 3: 2000}
 
 
 class FractionalLaplacian:

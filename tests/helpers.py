@@ -1,6 +1,7 @@
 """Meshes from arrays, and results gathered in an order that no partition changes."""
 
 import functools
+import itertools
 import os
 import subprocess
 import sys
@@ -234,3 +235,28 @@ def run_python(*arguments, ranks=1, env=None, cwd=None, check=True):
 def mpiexec():
     beside_python = Path(sys.executable).parent / "mpiexec"
     return str(beside_python) if beside_python.exists() else "mpiexec"
+
+
+def scaled_difference(K, expected):
+    """Each difference relative to its row and column, so that tiny cells count too."""
+    scale = np.sqrt(np.diag(expected))
+    return np.abs((K - expected) / np.outer(scale, scale)).max()
+
+
+def refined(points, cells):
+    """Bisect every edge. Also return the matrix that takes coarse nodal values to fine ones."""
+    corners = range(cells.shape[1])
+    pairs = list(itertools.combinations_with_replacement(corners, 2))
+    edges, nodes = np.unique(np.sort(cells[:, pairs]).reshape(-1, 2), axis=0, return_inverse=True)
+    children = {
+        2: ["00 01", "01 11"],
+        3: ["00 01 02", "11 01 12", "22 02 12", "01 12 02"],
+        4: [
+            *("00 01 02 03", "01 11 12 13", "02 12 22 23", "03 13 23 33"),
+            *("01 02 03 13", "01 02 12 13", "02 03 13 23", "02 12 13 23"),
+        ],
+    }[len(corners)]
+    columns = [[pairs.index((int(a), int(b))) for a, b in child.split()] for child in children]
+    prolongation = np.eye(len(points))[edges].mean(axis=1)
+    fine = nodes.reshape(len(cells), -1)[:, columns].reshape(-1, len(corners))
+    return points[edges].mean(axis=1), fine, prolongation

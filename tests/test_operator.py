@@ -1,6 +1,5 @@
 """The matrix, against reference values and against properties that need none."""
 
-import itertools
 import math
 
 import mpmath
@@ -19,27 +18,6 @@ REFERENCE = np.load(hp.ROOT / "tests/data/disk91.npz")
 
 def dense(points, cells, s, tol=1e-10):
     return fl.FractionalLaplacian(hp.space(points, cells), s, kind="dense", tol=tol)
-
-
-def scaled_difference(K, expected):
-    """Each difference relative to its row and column, so that tiny cells count too."""
-    scale = np.sqrt(np.diag(expected))
-    return np.abs((K - expected) / np.outer(scale, scale)).max()
-
-
-def refined(points, cells):
-    """Bisect every edge. Also return the matrix that takes coarse nodal values to fine ones."""
-    corners = range(cells.shape[1])
-    pairs = list(itertools.combinations_with_replacement(corners, 2))
-    edges, nodes = np.unique(np.sort(cells[:, pairs]).reshape(-1, 2), axis=0, return_inverse=True)
-    children = {
-        2: ["00 01", "01 11"],
-        3: ["00 01 02", "11 01 12", "22 02 12", "01 12 02"],
-    }[len(corners)]
-    columns = [[pairs.index((int(a), int(b))) for a, b in child.split()] for child in children]
-    prolongation = np.eye(len(points))[edges].mean(axis=1)
-    fine = nodes.reshape(len(cells), -1)[:, columns].reshape(-1, len(corners))
-    return points[edges].mean(axis=1), fine, prolongation
 
 
 @pytest.mark.parametrize("index", range(5))
@@ -75,12 +53,12 @@ def test_unit_square(s, integral, eigenvalue):
 @pytest.mark.parametrize("name", hp.AWKWARD)
 def test_refinement_keeps_the_energy_and_the_matrix_is_spd(name, s):
     points, cells = hp.awkward(name, 0.4)
-    *fine_mesh, prolongation = refined(points, cells)
+    *fine_mesh, prolongation = hp.refined(points, cells)
     coarse, fine = dense(points, cells, s), dense(*fine_mesh, s)
     P = prolongation[np.ix_(hp.interior(fine), hp.interior(coarse))]
     K = hp.stiffness(fine)
-    assert scaled_difference(P.T @ K @ P, hp.stiffness(coarse)) < 1e-9
-    assert scaled_difference(K, K.T) < 1e-15
+    assert hp.scaled_difference(P.T @ K @ P, hp.stiffness(coarse)) < 1e-9
+    assert hp.scaled_difference(K, K.T) < 1e-15
     scale = np.sqrt(np.diag(K))
     assert np.linalg.eigvalsh(K / np.outer(scale, scale))[0] > 0
 
@@ -98,15 +76,15 @@ def test_scaling_rotation_translation_and_numbering(name, s):
     A, B = dense(points, cells, s), dense(moved[order], np.argsort(order)[cells][::-1], s)
     inside = np.argsort(order)[hp.interior(A)]
     K = hp.whole(B.V, B.mat)[np.ix_(inside, inside)]
-    assert scaled_difference(K / factor ** (dim - 2 * s), hp.stiffness(A)) < 1e-9
+    assert hp.scaled_difference(K / factor ** (dim - 2 * s), hp.stiffness(A)) < 1e-9
 
 
 @pytest.mark.parametrize("name", hp.AWKWARD)
 def test_limits_are_the_mass_and_the_laplace_matrix(name):
     low, high = (dense(*hp.awkward(name), s) for s in (1e-9, 1 - 1e-9))
     laplace = hp.local_matrix(high, lambda u, w: ufl.dot(ufl.grad(u), ufl.grad(w)) * ufl.dx)
-    assert scaled_difference(hp.stiffness(low), hp.mass(low)) < 1e-7
-    assert scaled_difference(hp.stiffness(high), laplace) < 1e-7
+    assert hp.scaled_difference(hp.stiffness(low), hp.mass(low)) < 1e-7
+    assert hp.scaled_difference(hp.stiffness(high), laplace) < 1e-7
 
 
 @pytest.mark.parametrize("s", [0.05, 0.5, 0.9])
@@ -114,7 +92,12 @@ def test_limits_are_the_mass_and_the_laplace_matrix(name):
 def test_tol_bounds_the_error_of_every_solution(name, s):
     exact = dense(*hp.awkward(name, 0.15), s, 1e-12)
     for tol in (1e-2, 1e-5, 1e-8):
-        assert hp.worst_solution_error(fl.FractionalLaplacian(exact.V, s, tol=tol), exact) < tol
+        assert (
+            hp.worst_solution_error(
+                fl.FractionalLaplacian(exact.V, s, kind="dense", tol=tol), exact
+            )
+            < tol
+        )
 
 
 def closed_form(nodes, s, i, j):
@@ -167,7 +150,9 @@ def test_the_two_sides_of_a_slit_are_boundary():
     keep = ~seam[hp.interior(joined)]
     for gap in (0, 1e-15):
         cut = dense(np.vstack([points, points[seam] + [gap, 0]]), cut_cells, 0.6)
-        assert scaled_difference(hp.stiffness(cut), hp.stiffness(joined)[np.ix_(keep, keep)]) < 1e-9
+        assert (
+            hp.scaled_difference(hp.stiffness(cut), hp.stiffness(joined)[np.ix_(keep, keep)]) < 1e-9
+        )
 
 
 def test_attributes_and_layout():

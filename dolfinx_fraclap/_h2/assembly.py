@@ -21,7 +21,7 @@ from dolfinx_fraclap._kernels.tree import build_tree
 _SINGLE_TOLERANCE, _SINGLE_MASS = 5e-7, 1e-15
 
 # By dimension: the peak memory of assembly for each unknown at tol = 1e-5, as measured.
-_PEAK_BYTES = {1: 2_000, 2: 7_000, 3: 60_000}
+_PEAK_BYTES = {1: 2_000, 2: 5_500, 3: 60_000}
 
 
 def h2_peak_bytes(geometry: Geometry, tol: float) -> float:
@@ -56,7 +56,7 @@ def assemble_h2(entries: Entries) -> tuple[PETSc.Mat, int]:
         dofs,
         geometry.dof_count,
         transfers,
-        [near, far],
+        [*near, far],
         pairs,
         row_sums,
         entries.scale,

@@ -83,7 +83,7 @@ def point_series(accuracy: Accuracy) -> Series:
 
 def sharpened(series: Series) -> Series:
     """The series with smaller errors, for entries that an interpolation will amplify."""
-    return series._replace(extra_bits=5.0)
+    return series._replace(extra_bits=2.0)
 
 
 def convergence_distance(series: Series, sizes: Floats) -> Floats:
@@ -99,12 +99,21 @@ def convergence_distance(series: Series, sizes: Floats) -> Floats:
 
 
 def series_block(
-    series: Series, row_table: Floats, rows: Indices, column_table: Floats, columns: Indices
+    series: Series,
+    row_table: Floats,
+    rows: Indices,
+    column_table: Floats,
+    columns: Indices,
+    triangle: int | None = None,
 ) -> Floats:
-    """The entries between some rows of two moment tables, with NaN where hats are too close."""
+    """The entries between some rows of two moment tables, with NaN where hats are too close.
+
+    As in `numpy.tril`, the entries [i, j] with j > i + triangle are zero.
+    """
     block = np.empty((len(rows), -(-len(columns) // LANES) * LANES))
     rows, columns = (np.ascontiguousarray(index, dtype=np.int64) for index in (rows, columns))
-    _fill_block(series, row_table, rows, column_table, columns, block)
+    triangle = block.shape[1] if triangle is None else triangle
+    _fill_block(series, row_table, rows, column_table, columns, triangle, block)
     return block[:, : len(columns)]
 
 
@@ -115,6 +124,7 @@ def _fill_block(
     rows: Indices,
     column_table: Floats,
     columns: Indices,
+    triangle: int,
     block: Floats,
 ) -> None:
     pack = np.zeros((column_table.shape[1], LANES))
@@ -126,8 +136,12 @@ def _fill_block(
                 pack[field, lane] = column_table[column, field]
         _reflect(series.basis, pack)
         for i in range(len(rows)):
-            entries = _entries(series, row_table[rows[i]], pack, derivatives)
+            entries, kept = full(0.0), i + triangle + 1 - first
+            if kept > 0:
+                entries = _entries(series, row_table[rows[i]], pack, derivatives)
             store(block, i * block.shape[1] + first, entries)
+            for lane in range(max(kept, 0), LANES):
+                block[i, first + lane] = 0.0
 
 
 @routine
