@@ -103,6 +103,11 @@ def _mesh(comm: MPI.Comm, domain: _Domain, h: float, grading: float) -> Mesh:
     with collective_errors(comm):
         if comm.rank == 0:
             points, cells = (_divide if domain.dim == 1 else _triangulate)(domain, h, grading)
+            if len(points) < 0.3 * vertices - 100:
+                raise RuntimeError(
+                    f"gmsh stopped at {len(points)} vertices, of about {vertices:.0f}. "
+                    "Use a larger h or a smaller grading."
+                )
     return create_simplex_mesh(comm, points, cells)
 
 
@@ -131,6 +136,8 @@ def _triangulate(domain: _Domain, h: float, grading: float) -> tuple[Floats, Ind
     options = {"Mesh.MeshSizeMin": min(h, h**grading), "Mesh.MeshSizeMax": h}
     if grading > 1:
         options |= {"Mesh.MeshSizeExtendFromBoundary": 0, "Mesh.MeshSizeFromPoints": 0}
+        # Plain Delaunay. On a finely graded disk, the frontal method stops early without a word.
+        options["Mesh.Algorithm"] = 5
     with _gmsh.scratch_model(options) as gmsh:
         domain.draw(gmsh.model.occ)
         gmsh.model.occ.synchronize()

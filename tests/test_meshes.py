@@ -31,6 +31,41 @@ def test_the_interval_is_uniform(h, cells):
     np.testing.assert_allclose(nodes, np.linspace(-1, 1, cells + 1), atol=1e-14)
 
 
+def test_the_ball():
+    mesh = fl.meshes.ball(hp.WORLD, 0.2)
+    assert hp.integral(ufl.SpatialCoordinate(mesh)[0] ** 0, mesh) == pytest.approx(4.19, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "h", "depth"),
+    [
+        ("interval", 0.05, lambda x: 1 - abs(x[:, 0])),
+        ("disk", 0.15, lambda x: 1 - np.linalg.norm(x, axis=1)),
+        ("ball", 0.35, lambda x: 1 - np.linalg.norm(x, axis=1)),
+        ("square", 0.15, lambda x: 1 - abs(x).max(axis=1)),
+        (
+            "lshape",
+            0.15,
+            lambda x: np.minimum(
+                1 - abs(x).max(axis=1), np.hypot(np.minimum(x[:, 0], 0), np.maximum(x[:, 1], 0))
+            ),
+        ),
+    ],
+)
+def test_grading(name, h, depth):
+    points, cells = hp.arrays(getattr(fl.meshes, name)(MPI.COMM_SELF, h, grading=2))
+    corners = points[cells]
+    sizes = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).mean(axis=1)
+    ratios = sizes / np.maximum(h * np.sqrt(depth(corners.mean(axis=1))), h**2)
+    assert 0.8 < np.median(ratios) < 1.4
+    assert 0.5 < ratios.min() / np.median(ratios) <= ratios.max() / np.median(ratios) < 2
+
+
+@pytest.mark.serial
+def test_a_finely_graded_disk_is_meshed_to_the_end():
+    assert len(fl.meshes.disk(MPI.COMM_SELF, 0.025, grading=2).geometry.x) > 80_000
+
+
 def test_a_session_of_the_callers_is_left_alone():
     expected = hp.arrays(fl.meshes.disk(MPI.COMM_SELF, 0.3))[0]
     gmsh.initialize(interruptible=False)

@@ -96,3 +96,14 @@ def test_a_solve_that_overflows_raises(A):
     options = {"ksp_type": "preonly", "pc_type": "jacobi"}
     with pytest.raises(fl.ConvergenceError):
         fl.PoissonProblem(A, 1e300, diffusivity=1e-30, petsc_options=options).solve()
+
+
+def test_grading_doubles_the_energy_rate():
+    counts, errors = [], []
+    for h in (0.2, 0.1):
+        A = fl.FractionalLaplacian(hp.p1(fl.meshes.disk(hp.WORLD, h, grading=2)), 0.5, tol=1e-5)
+        errors.append(fl.exact.unit_load(2, 0.5).energy_error(A, fl.PoissonProblem(A, 1).solve()))
+        counts.append(hp.interior(A).sum())
+    # The error is like h, and N like h⁻² log(1/h).
+    assert hp.rates(errors) == pytest.approx(1, abs=0.05)
+    assert counts[1] / counts[0] < 1.05 * 4 * np.log(0.1) / np.log(0.2)
