@@ -9,6 +9,7 @@ from dolfinx_fraclap._stack import require_dolfinx as _require_dolfinx
 _require_dolfinx()
 
 from dolfinx_fraclap import exact, meshes, plot
+from dolfinx_fraclap._eigen import eigenpairs
 from dolfinx_fraclap._errors import ConvergenceError
 from dolfinx_fraclap._evolution import EvolutionProblem
 from dolfinx_fraclap._operator import FractionalLaplacian
@@ -23,6 +24,7 @@ __all__ = [
     "FractionalLaplacian",
     "PoissonProblem",
     "attach_preconditioner",
+    "eigenpairs",
     "exact",
     "meshes",
     "plot",

@@ -15,7 +15,7 @@ from ufl.algorithms.analysis import extract_constants
 from ufl.domain import extract_domains
 
 from dolfinx_fraclap._arrays import Floats
-from dolfinx_fraclap._forms import compile_form
+from dolfinx_fraclap._forms import assembled_vector, compile_form
 from dolfinx_fraclap._geometry import owned_cells
 from dolfinx_fraclap._parallel import collective_errors
 
@@ -75,10 +75,7 @@ class Load:
         if self._sampler is not None:
             with collective_errors(comm):
                 self._sampler.sample(time)
-        self._vector.array[:] = 0.0
-        fem.assemble_vector(self._vector.array, self._form)
-        self._vector.scatter_reverse(la.InsertMode.add)
-        owned = self._vector.array[: self._V.dofmap.index_map.size_local].copy()
+        owned = assembled_vector(self._form, self._vector)
         with collective_errors(comm):
             if not np.isfinite(owned).all():
                 when = f" at t = {time:g}" if self._in_time else ""

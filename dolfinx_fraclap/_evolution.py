@@ -1,7 +1,8 @@
 """The time-dependent problem."""
 
 import math
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from dolfinx import fem
@@ -9,21 +10,25 @@ from petsc4py import PETSc
 from tqdm import tqdm
 
 from dolfinx_fraclap._arrays import Floats
+from dolfinx_fraclap._checkpoint import Checkpoints
+from dolfinx_fraclap._constraints import Constraints
 from dolfinx_fraclap._data import Data, Load, check_expression
+from dolfinx_fraclap._equation import Equation
 from dolfinx_fraclap._errors import checked_choice, checked_number
-from dolfinx_fraclap._forms import mass_matrix
+from dolfinx_fraclap._forms import assign, function_from, mass_matrix
 from dolfinx_fraclap._kernels.convolution import SCHEMES, weights
-from dolfinx_fraclap._kernels.history import DirectHistory
 from dolfinx_fraclap._kernels.rules import simplex_rule
+from dolfinx_fraclap._local import Local
 from dolfinx_fraclap._operator import FractionalLaplacian, check_operator
 from dolfinx_fraclap._options import Options
 from dolfinx_fraclap._parallel import collective_errors, require_same_everywhere
-from dolfinx_fraclap._solver import LinearSolver, Multiplier, checked_solve
+from dolfinx_fraclap._solver import Multiplier, solve_with_mass
+from dolfinx_fraclap._state import State, empty_history, saved_state
 from dolfinx_fraclap._threads import single_threaded_blas
 
 
 class EvolutionProblem:
-    """The problem ∂ₜ^α u + κ (−Δ)^s u = f in Ω, with u = 0 outside Ω.
+    """The problem ∂ₜ^α u + κ (−Δ)^s u + local terms = f in Ω, with u = 0 outside Ω.
 
     ∂ₜ^α is the Caputo derivative. The initial values are u(0) = u0 and, for α > 1, u′(0) = du0.
     With w = u − u0 − t·du0, each step of Lubich's convolution quadrature solves
@@ -33,7 +38,9 @@ class EvolutionProblem:
     where δ is the generating polynomial of a backward differentiation formula.
 
     Data (u0, du0, f) is a number, a `fem.Function`, a `fem.Constant`, a UFL expression, or a
-    callable of x with shape (3, n). Callables are evaluated at quadrature points.
+    callable of x with shape (3, n). Callables are evaluated at quadrature points. The values
+    that functions and constants have now count as those at t = 0. To change them by hand, set
+    them to their values at ``time + dt`` before each step.
 
     Args:
         A: The operator.
@@ -42,13 +49,17 @@ class EvolutionProblem:
         u0: The initial value, which is L²-projected.
         du0: The initial velocity, likewise. Only for α > 1, where it defaults to zero.
         f: The source. A callable may take (x) or (x, t).
-        t: A `fem.Constant` that the problem keeps at the time, for a UFL source to depend on.
-        scheme: "bdf1", or "bdf2" with a corrected first step. They have orders 1 and 2, for
-            rough initial values too.
-        history: How to keep the past: "direct", or "auto" to let the package choose.
+        t: A `fem.Constant` that the problem keeps at the time, for UFL to depend on.
+        scheme: "bdf1" to "bdf4". Their first steps are corrected, so that they have orders 1 to 4
+            for rough initial values too. "bdf3" needs α < 1.91, and "bdf4" α < 1.68.
+        history: How to keep the past. "direct" keeps every step. "fast" keeps a fixed number of
+            vectors, and agrees with that to 1e-8. "auto" is "fast".
         diffusivity: κ > 0.
-        petsc_options: Options for the KSP, without the prefix.
-        petsc_options_prefix: The KSP's prefix in PETSc's options database.
+        local: A callable ``(u, w) -> ufl.Form`` with the test function w, added to the left-hand
+            side. It is treated implicitly, by Newton's method if it is nonlinear in u.
+        bcs: Dirichlet conditions on interior vertices, such as those of a collar around Ω.
+        petsc_options: Options for the KSP and the SNES, without the prefix.
+        petsc_options_prefix: Their prefix in PETSc's options database.
 
     Attributes:
         u: The solution at `time`. Each step overwrites it, and none reads it.
@@ -68,6 +79,8 @@ class EvolutionProblem:
         scheme: str = "bdf2",
         history: str = "auto",
         diffusivity: float = 1.0,
+        local: Local | None = None,
+        bcs: Iterable[fem.DirichletBC] = (),
         petsc_options: Options | None = None,
         petsc_options_prefix: str = "fraclap_",
     ) -> None:
@@ -76,9 +89,15 @@ class EvolutionProblem:
         with collective_errors(comm):
             self._alpha = alpha = checked_number("alpha", alpha, 0, 2, ends="(]")
             self._dt = dt = checked_number("dt", dt, 1e-100, 1e100)
-            self._diffusivity = diffusivity = checked_number("diffusivity", diffusivity, 0)
+            diffusivity = checked_number("diffusivity", diffusivity, 0)
             self._scheme = SCHEMES[checked_choice("scheme", scheme, SCHEMES)]
-            checked_choice("history", history, ("auto", "direct"))
+            checked_choice("history", history, ("auto", "fast", "direct"))
+            if alpha >= self._scheme.alpha_limit:
+                stable = [name for name, other in SCHEMES.items() if alpha < other.alpha_limit]
+                raise ValueError(
+                    f"scheme={scheme!r} is stable only for alpha < {self._scheme.alpha_limit}, "
+                    f"and alpha is {alpha:g}. Use scheme={stable[-1]!r}."
+                )
             if du0 is not None and alpha <= 1:
                 raise ValueError(
                     f"du0 was given, but alpha = {alpha:g} takes no initial velocity. "
@@ -88,30 +107,33 @@ class EvolutionProblem:
                 if not isinstance(t, fem.Constant):
                     raise TypeError(f"t must be a fem.Constant(mesh, 0.0), not {t!r}.")
                 check_expression(A.V, "t", t)
-        require_same_everywhere(comm, alpha=alpha, dt=dt, scheme=scheme, diffusivity=diffusivity)
+        parameters = {"alpha": alpha, "dt": dt, "scheme": scheme, "diffusivity": diffusivity}
+        require_same_everywhere(comm, history=history, **parameters)
 
-        self._clock, self._count = t, 0
+        self._A, self._clock, self._direct = A, t, history == "direct"
+        self._parameters = {"s": A.s, **parameters}
         self._set_clock(0.0)
-        mass = mass_matrix(A.V, [A.bc])
-        self._mass, self._stiffness = Multiplier(mass), Multiplier(A.mat)
-        # u, and for α > 1 its backward difference too.
-        self._state = [_project(A, mass, Load(A.V, "u0", u0))]
-        if alpha > 1:
-            velocity = Load(A.V, "du0", 0.0 if du0 is None else du0)
-            self._state.append(dt * _project(A, mass, velocity))
+        self._constraints = Constraints(A, bcs)
+        levels = self._initial_levels(u0, du0)
         self._source = Load(A.V, "f", f, in_time=True)
-        self._history = DirectHistory(self._scheme, alpha, len(self._state[0]))
+        # Only the corrections need f(0), so "bdf1" takes a source that is singular there.
+        force = self._source_at(0) if self._scheme.corrections else np.zeros_like(levels[0])
 
         shift = weights(self._scheme, alpha, 1)[0] * dt**-alpha
-        self._system = LinearSolver(A, shift, diffusivity, petsc_options, petsc_options_prefix)
-        self.solver: PETSc.KSP = self._system.ksp
-        self.u = fem.Function(A.V, name="u")
-        self._publish()
+        self._equation = Equation(
+            A, self._constraints, shift, diffusivity, local, petsc_options, petsc_options_prefix
+        )
+        if self._scheme.corrections:
+            force -= self._equation.operator(levels[0])
+        past = empty_history(self._scheme, alpha, len(force), self._direct)
+        self._state = State(0, [level.copy() for level in levels], levels, force, past)
+        self.solver: PETSc.KSP = self._equation.ksp
+        self.u = function_from(A.V, levels[0])
 
     @property
     def time(self) -> float:
         """The time that `u` belongs to."""
-        return self._count * self._dt
+        return self._state.steps * self._dt
 
     def step(self) -> fem.Function:
         """Advance by one step, and return `u`. A step that raises changes nothing.
@@ -121,16 +143,7 @@ class EvolutionProblem:
         """
         try:
             with single_threaded_blas():
-                # The unknown is ∇^m w, by which u departs from its extrapolation.
-                extrapolation = np.sum(self._state, axis=0)
-                residual = self._load() - self._diffusivity * self._stiffness(extrapolation)
-                residual -= self._dt**-self._alpha * self._mass(self._history.weighted_sum())
-                difference = self._system.solve(residual)
-            self._history.append(difference)
-            for level in reversed(self._state):
-                level += difference
-                difference = level
-            self._count += 1
+                self._state.advance(self._next_difference())
         finally:
             self._set_clock(self.time)
         self._publish()
@@ -149,12 +162,46 @@ class EvolutionProblem:
         """
         last = self._step_number(t_end)
         hidden = not progress or self._comm.rank > 0
-        for _ in tqdm(self._steps_until(last), total=last - self._count, disable=hidden):
+        for _ in tqdm(self._steps_until(last), total=last - self._state.steps, disable=hidden):
             pass
         return self.u
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole state to one file. Until it is complete, an earlier file stays whole.
+
+        Raises:
+            OSError: The file could not be written.
+        """
+        header = {**self._parameters, **self._state.header()}
+        Checkpoints(self._A.V, self._A._interior).write(path, header, self._state.vectors())
+
+    def restore(self, path: str | os.PathLike[str]) -> None:
+        """Continue from a saved state, on any number of ranks. If this raises, nothing changes.
+
+        The mesh, s, alpha, dt, scheme and diffusivity must be those of the saved problem. The
+        source, the local terms and the conditions are not saved: they stay this problem's.
+
+        Raises:
+            ValueError: The file is damaged, or from another problem.
+        """
+        with Checkpoints(self._A.V, self._A._interior).read(path) as (header, vectors):
+            differences = [
+                f"{name} = {header.get(name)!r} there and {value!r} here"
+                for name, value in self._parameters.items()
+                if header.get(name) != value
+            ]
+            if differences:
+                raise ValueError(
+                    f"{path} is from another problem: {', '.join(differences)}. "
+                    "Create the problem with the saved values."
+                )
+            with single_threaded_blas():
+                self._state = saved_state(header, vectors, self._scheme, self._alpha, self._direct)
+        self._set_clock(self.time)
+        self._publish()
+
     def _steps_until(self, last: int) -> Iterator[tuple[float, fem.Function]]:
-        while self._count < last:
+        while self._state.steps < last:
             self.step()
             yield self.time, self.u
 
@@ -167,7 +214,7 @@ class EvolutionProblem:
                     f"t_end = {t_end} is not a whole number of steps of dt = {self._dt}. "
                     f"Use {below:.12g} or {above:.12g}, or another dt."
                 )
-            if round(steps) < self._count:
+            if round(steps) < self._state.steps:
                 raise ValueError(
                     f"t_end = {t_end} is before the present time, {self.time:.12g}. "
                     "Make a new problem to start again."
@@ -175,17 +222,42 @@ class EvolutionProblem:
         require_same_everywhere(self._comm, t_end=t_end)
         return round(steps)
 
-    def _load(self) -> Floats:
-        """The source of the next step, with the scheme's corrections."""
+    def _initial_levels(self, u0: Data, du0: Data | None) -> list[Floats]:
+        """u0, and τ·du0 for α > 1, L²-projected onto the functions that meet the conditions."""
+        V, free, held = self._A.V, self._constraints.free, self._constraints.held
+        mass = mass_matrix(V)
+        lift = np.zeros(mass.getLocalSize()[0])
+        lift[held] = self._constraints.values()
+        load = Load(V, "u0", u0).assemble() - Multiplier(mass)(lift)
+        levels = [lift + solve_with_mass(mass, free, load)]
+        if self._alpha > 1:
+            load = Load(V, "du0", 0.0 if du0 is None else du0).assemble()
+            levels.append(self._dt * solve_with_mass(mass, free, load))
+        return levels
+
+    def _next_difference(self) -> Floats:
+        """∇^m w for the next step, by which u departs from its extrapolation."""
+        state, equation = self._state, self._equation
+        n = state.steps + 1
         if self._scheme.order == 1 and self._alpha > 1:
             # The mean over the step keeps the first order for a source that is rough at t = 0.
             nodes, shares = simplex_rule(1, 5)
-            return shares @ [self._source_at(self._count + node) for node in nodes[:, 1]]
-        load = self._source_at(self._count + 1)
-        if self._count < self._scheme.order - 1:
-            initial = self._source_at(0) - self._diffusivity * self._stiffness(self._state[0])
-            load += self._scheme.corrections[0][self._count] * initial
-        return load
+            load = shares @ [self._source_at(n - node) for node in nodes[:, 1]]
+            self._set_clock(n * self._dt)
+        else:
+            load = self._source_at(n)
+        held_values = self._constraints.values()
+
+        if n < self._scheme.order:
+            of_value, of_slope = self._scheme.corrections[n - 1]
+            u0, *velocity = state.initial_levels
+            force = load - equation.operator(u0 + n * sum(velocity))
+            load += of_value * state.initial_force + of_slope / n * (force - state.initial_force)
+            # Prescribed values act as a source, and need the same correction.
+            held_values += of_slope / n * (held_values - u0[self._constraints.held])
+
+        load -= self._dt**-self._alpha * equation.mass(state.history.weighted_sum())
+        return equation.solve(np.sum(state.levels, axis=0), load, held_values)
 
     def _source_at(self, steps: float) -> Floats:
         self._set_clock(steps * self._dt)
@@ -196,17 +268,11 @@ class EvolutionProblem:
             self._clock.value = time
 
     def _publish(self) -> None:
-        self.u.x.array[: len(self._state[0])] = self._state[0]
-        self.u.x.scatter_forward()
-
-
-def _project(A: FractionalLaplacian, mass: PETSc.Mat, data: Load) -> Floats:
-    """The L² projection of data onto the functions that vanish on the boundary."""
-    solution, load = mass.createVecs()
-    load.array[A._interior] = data.assemble()[A._interior]
-    ksp = PETSc.KSP().create(mass.comm)
-    ksp.setOperators(mass)
-    ksp.setType("cg")
-    ksp.getPC().setType("jacobi")
-    ksp.setTolerances(rtol=1e-14, atol=1e-100)
-    return checked_solve(ksp, load, solution)
+        """Copy the state to `u`, without the correction of the prescribed values."""
+        n, values, held = self._state.steps, self._state.levels[0].copy(), self._constraints.held
+        if 0 < n < self._scheme.order:
+            share = self._scheme.corrections[n - 1][1] / n
+            values[held] = (values[held] + share * self._state.initial_levels[0][held]) / (
+                1 + share
+            )
+        assign(self.u, values)

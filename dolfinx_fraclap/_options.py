@@ -27,3 +27,8 @@ def petsc_options_set(prefix: str, options: Options, override: bool = True) -> I
             database.delValue(key)
             if key in before:
                 database[key] = before[key] or None
+
+
+def has_options(prefix: str, *beginnings: str) -> bool:
+    """Whether the database has an option with the prefix and one of these beginnings."""
+    return any(name.startswith(beginnings) for name in PETSc.Options(prefix).getAll())

@@ -36,6 +36,18 @@ def import_gmsh() -> ModuleType:
         ) from error
 
 
+def import_slepc() -> ModuleType:
+    """The SLEPc module, which only eigenvalues need."""
+    try:
+        return importlib.import_module("slepc4py.SLEPc")
+    except ImportError as error:
+        raise ImportError(
+            f"Eigenvalues need SLEPc, which did not load ({error}). Install slepc4py from where "
+            "your PETSc came: conda install slepc4py, spack install py-slepc4py, or apt-get "
+            "install python3-slepc4py. The [binary] extra has it."
+        ) from error
+
+
 def missing_compiler_advice() -> str | None:
     """What to install so that FFCx can compile forms, if anything is plainly missing."""
     compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()[0]

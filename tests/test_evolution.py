@@ -64,6 +64,35 @@ def test_order_in_time(A, scheme, order, alpha):
     assert hp.rates(errors) == pytest.approx(order, abs=0.1)
 
 
+@pytest.mark.parametrize("alpha", [0.3, 0.8, 1.0, 1.3, 1.6])
+@pytest.mark.parametrize(("scheme", "order"), [("bdf3", 3), ("bdf4", 4)])
+def test_higher_orders(A, scheme, order, alpha):
+    expected, errors = exact_in_time(A, alpha, 1.0), []
+    for steps in (80, 160):
+        problem = rough_problem(
+            A, alpha, 1 / steps, scheme=scheme, petsc_options={"ksp_rtol": 1e-13}
+        )
+        errors.append(np.linalg.norm(hp.nodal(problem.solve(1.0))[hp.interior(A)] - expected))
+    assert hp.rates(errors) == pytest.approx(order, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "alpha", "instead"), [("bdf3", 1.95, "bdf2"), ("bdf4", 1.7, "bdf3")]
+)
+def test_an_unstable_scheme_is_refused(A, scheme, alpha, instead):
+    with pytest.raises(ValueError, match=f"Use scheme='{instead}'"):
+        fl.EvolutionProblem(A, alpha, 0.1, scheme=scheme)
+
+
+@pytest.mark.parametrize(("alpha", "scheme"), [(0.05, "bdf4"), (1.01, "bdf1"), (1.95, "bdf2")])
+def test_fast_and_direct_histories_agree(A, alpha, scheme):
+    fast, direct = (
+        rough_problem(A, alpha, 0.01, scheme=scheme, history=history).solve(1.5)
+        for history in ("fast", "direct")
+    )
+    assert 0 < hp.distance(fast, direct) < 1e-9
+
+
 @pytest.mark.parametrize("alpha", [0.6, 1.7])
 def test_bdf1_is_the_published_scheme(A, alpha):
     dt, M, K = 0.1, hp.mass(A), hp.stiffness(A)
@@ -122,7 +151,8 @@ def test_a_factorisation_serves_every_step(A):
 
 
 def test_a_failed_step_loses_nothing(A):
-    problem = rough_problem(A, 1.5, 0.1)
+    options = {"petsc_options": {"ksp_type": "cg"}}
+    problem = rough_problem(A, 1.5, 0.1, **options)
     before = hp.nodal(problem.solve(0.2))
     problem.solver.setTolerances(max_it=1)
     with pytest.raises(fl.ConvergenceError):
@@ -130,7 +160,7 @@ def test_a_failed_step_loses_nothing(A):
     assert problem.time == 0.2
     np.testing.assert_array_equal(hp.nodal(problem.u), before)
     problem.solver.setTolerances(max_it=100)
-    assert hp.distance(problem.solve(0.5), rough_problem(A, 1.5, 0.1).solve(0.5)) == 0
+    assert hp.distance(problem.solve(0.5), rough_problem(A, 1.5, 0.1, **options).solve(0.5)) == 0
 
 
 @pytest.mark.parametrize(

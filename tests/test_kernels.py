@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate
 
 from dolfinx_fraclap._kernels import convolution, moments, pair_means, power, queues, riesz, simd
-from dolfinx_fraclap._kernels.history import DirectHistory
+from dolfinx_fraclap._kernels.history import DirectHistory, FastHistory
 from dolfinx_fraclap._kernels.monomials import monomials
 from dolfinx_fraclap._kernels.patch import Patch
 from dolfinx_fraclap._kernels.rational import fit_poles
@@ -121,6 +121,32 @@ def test_direct_history_is_the_convolution(name, alpha):
             history.weighted_sum(), weights[n:0:-1] @ vectors[:n], atol=1e-12
         )
         history.append(vector)
+
+
+FRACTIONS = [1e-9, 0.05, 0.5, 0.99, 1.01, 1.5, 1.95, 2 - 1e-9]
+
+
+@pytest.mark.parametrize("name", convolution.SCHEMES)
+@pytest.mark.parametrize("alpha", FRACTIONS)
+def test_exponentials_give_the_weights(name, alpha):
+    scheme = convolution.SCHEMES[name]
+    window, decays, gains = convolution.exponentials(scheme, alpha)
+    j = np.geomspace(window + 1, 200_000, 300).astype(int)
+    approximation = np.exp(np.outer(j - window - 1, np.log1p(-decays))) @ gains
+    expected = convolution.weights(scheme, alpha, 200_001)[j]
+    np.testing.assert_allclose(approximation, expected, rtol=1e-10, atol=1e-15)
+
+
+@pytest.mark.parametrize("alpha", [0.05, 0.99, 1.01, 1.95])
+def test_fast_history_stays_small_and_exact(alpha):
+    scheme, steps = convolution.SCHEMES["bdf2"], 100_000
+    vectors = np.sin(np.outer(np.arange(steps), [1e-4, 1e-2, 1.0]) + 1)
+    history = FastHistory(scheme, alpha, 3, convolution.exponentials(scheme, alpha))
+    for vector in vectors:
+        history.append(vector)
+    expected = convolution.weights(scheme, alpha, steps + 1)[:0:-1] @ vectors
+    np.testing.assert_allclose(history.weighted_sum(), expected, rtol=1e-9)
+    assert len(history) == len(list(history)) < 190
 
 
 def test_poles_fit_the_symbol():
