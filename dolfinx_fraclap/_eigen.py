@@ -8,12 +8,11 @@ from petsc4py import PETSc
 
 from dolfinx_fraclap._arrays import Floats
 from dolfinx_fraclap._errors import ConvergenceError, checked_integer
-from dolfinx_fraclap._forms import constrained, function_from, mass_matrix
+from dolfinx_fraclap._forms import Multiplier, constrained, function_from, mass_matrix
 from dolfinx_fraclap._memory import require_memory
 from dolfinx_fraclap._operator import FractionalLaplacian, check_operator
 from dolfinx_fraclap._parallel import collective_errors, require_same_everywhere
 from dolfinx_fraclap._preconditioner import attach_preconditioner
-from dolfinx_fraclap._solver import Multiplier
 from dolfinx_fraclap._stack import import_slepc
 
 _SPARE_VECTORS = 20
@@ -35,9 +34,13 @@ def eigenpairs(A: FractionalLaplacian, k: int) -> tuple[Floats, list[fem.Functio
     Raises:
         ConvergenceError: SLEPc failed.
     """
+    return search_eigenpairs(A, k)[:2]
+
+
+def search_eigenpairs(A: FractionalLaplacian, k: int) -> tuple[Floats, list[fem.Function], int]:
+    """`eigenpairs`, and the number of CG iterations that they took."""
     check_operator(A)
-    comm = A.V.mesh.comm
-    unknowns = comm.allreduce(len(A._interior))
+    comm, unknowns = A.V.mesh.comm, A.unknowns
     with collective_errors(comm):
         import_slepc()
         k = checked_integer("k", k, 1, unknowns)
@@ -53,7 +56,8 @@ def eigenpairs(A: FractionalLaplacian, k: int) -> tuple[Floats, list[fem.Functio
         if candidate[0] >= found[-1][0] * (1 - search.tol):
             break
         found = sorted([*found[:-1], candidate], key=lambda pair: pair[0])
-    return np.array([value for value, _ in found]), [search.function(mode) for _, mode in found]
+    values, modes = zip(*found, strict=True)
+    return np.array(values), list(map(search.function, modes)), sum(search.iterations)
 
 
 class _Search:
@@ -70,6 +74,8 @@ class _Search:
         self._ksp.setType("cg")
         self._ksp.setTolerances(rtol=self.tol / 100, atol=1e-100, max_it=500)
         attach_preconditioner(self._ksp, A)
+        self.iterations = iterations = list[bool]()
+        self._ksp.setMonitor(lambda ksp, iteration, norm: iterations.append(iteration > 0))
 
         points = A.V.tabulate_dof_coordinates()[: mass.getLocalSize()[0]] / A._radius
         self._tilted = Multiplier(self._mass)(2 + np.sin(points @ [0.7, 0.41, 0.23] + 1))

@@ -6,11 +6,11 @@ from petsc4py import PETSc
 from dolfinx_fraclap._arrays import Floats
 from dolfinx_fraclap._constraints import Constraints
 from dolfinx_fraclap._errors import ConvergenceError
-from dolfinx_fraclap._forms import mass_matrix
+from dolfinx_fraclap._forms import Multiplier, mass_matrix
 from dolfinx_fraclap._local import Local, LocalTerm
 from dolfinx_fraclap._operator import FractionalLaplacian
 from dolfinx_fraclap._options import Options, has_options, petsc_options_set
-from dolfinx_fraclap._solver import LinearSolver, Multiplier, reason_name
+from dolfinx_fraclap._solver import LinearSolver, reason_name
 
 # Up to this many dofs, a serial time step is fastest with a dense factorisation.
 _FACTORISED_SIZE = 1200

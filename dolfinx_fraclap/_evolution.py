@@ -1,13 +1,11 @@
 """The time-dependent problem."""
 
-import math
 import os
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
-from tqdm import tqdm
 
 from dolfinx_fraclap._arrays import Floats
 from dolfinx_fraclap._checkpoint import Checkpoints
@@ -15,14 +13,16 @@ from dolfinx_fraclap._constraints import Constraints
 from dolfinx_fraclap._data import Data, Load, check_expression
 from dolfinx_fraclap._equation import Equation
 from dolfinx_fraclap._errors import checked_choice, checked_number
-from dolfinx_fraclap._forms import assign, function_from, mass_matrix
-from dolfinx_fraclap._kernels.convolution import SCHEMES, weights
+from dolfinx_fraclap._forms import Multiplier, assign, function_from, mass_matrix
+from dolfinx_fraclap._kernels.convolution import weights
 from dolfinx_fraclap._kernels.rules import simplex_rule
 from dolfinx_fraclap._local import Local
 from dolfinx_fraclap._operator import FractionalLaplacian, check_operator
 from dolfinx_fraclap._options import Options
 from dolfinx_fraclap._parallel import collective_errors, require_same_everywhere
-from dolfinx_fraclap._solver import Multiplier, solve_with_mass
+from dolfinx_fraclap._progress import with_progress
+from dolfinx_fraclap._schedule import checked_scheme, checked_step, step_number
+from dolfinx_fraclap._solver import solve_with_mass
 from dolfinx_fraclap._state import State, empty_history, saved_state
 from dolfinx_fraclap._threads import single_threaded_blas
 
@@ -87,22 +87,10 @@ class EvolutionProblem:
         check_operator(A)
         self._comm = comm = A.V.mesh.comm
         with collective_errors(comm):
-            self._alpha = alpha = checked_number("alpha", alpha, 0, 2, ends="(]")
-            self._dt = dt = checked_number("dt", dt, 1e-100, 1e100)
+            self._scheme = checked_scheme(scheme, alpha, has_velocity=du0 is not None)
+            self._alpha, self._dt = alpha, dt = float(alpha), checked_step(dt)
             diffusivity = checked_number("diffusivity", diffusivity, 0)
-            self._scheme = SCHEMES[checked_choice("scheme", scheme, SCHEMES)]
             checked_choice("history", history, ("auto", "fast", "direct"))
-            if alpha >= self._scheme.alpha_limit:
-                stable = [name for name, other in SCHEMES.items() if alpha < other.alpha_limit]
-                raise ValueError(
-                    f"scheme={scheme!r} is stable only for alpha < {self._scheme.alpha_limit}, "
-                    f"and alpha is {alpha:g}. Use scheme={stable[-1]!r}."
-                )
-            if du0 is not None and alpha <= 1:
-                raise ValueError(
-                    f"du0 was given, but alpha = {alpha:g} takes no initial velocity. "
-                    "Leave du0 out, or use alpha > 1."
-                )
             if t is not None:
                 if not isinstance(t, fem.Constant):
                     raise TypeError(f"t must be a fem.Constant(mesh, 0.0), not {t!r}.")
@@ -158,11 +146,11 @@ class EvolutionProblem:
 
         Args:
             t_end: The final time.
-            progress: Whether rank 0 shows a progress bar.
+            progress: Whether rank 0 shows a progress bar, or in a log ten lines.
         """
         last = self._step_number(t_end)
-        hidden = not progress or self._comm.rank > 0
-        for _ in tqdm(self._steps_until(last), total=last - self._state.steps, disable=hidden):
+        shown = progress and self._comm.rank == 0
+        for _ in with_progress(self._steps_until(last), last - self._state.steps, shown):
             pass
         return self.u
 
@@ -207,20 +195,14 @@ class EvolutionProblem:
 
     def _step_number(self, t_end: float) -> int:
         with collective_errors(self._comm):
-            steps = checked_number("t_end", t_end, 0, ends="[)") / self._dt
-            if not math.isclose(steps, round(steps), rel_tol=1e-10, abs_tol=1e-8):
-                below, above = math.floor(steps) * self._dt, math.ceil(steps) * self._dt
-                raise ValueError(
-                    f"t_end = {t_end} is not a whole number of steps of dt = {self._dt}. "
-                    f"Use {below:.12g} or {above:.12g}, or another dt."
-                )
-            if round(steps) < self._state.steps:
+            last = step_number(t_end, self._dt)
+            if last < self._state.steps:
                 raise ValueError(
                     f"t_end = {t_end} is before the present time, {self.time:.12g}. "
                     "Make a new problem to start again."
                 )
         require_same_everywhere(self._comm, t_end=t_end)
-        return round(steps)
+        return last
 
     def _initial_levels(self, u0: Data, du0: Data | None) -> list[Floats]:
         """u0, and τ·du0 for α > 1, L²-projected onto the functions that meet the conditions."""
@@ -272,7 +254,6 @@ class EvolutionProblem:
         n, values, held = self._state.steps, self._state.levels[0].copy(), self._constraints.held
         if 0 < n < self._scheme.order:
             share = self._scheme.corrections[n - 1][1] / n
-            values[held] = (values[held] + share * self._state.initial_levels[0][held]) / (
-                1 + share
-            )
+            initial = self._state.initial_levels[0][held]
+            values[held] = (values[held] + share * initial) / (1 + share)
         assign(self.u, values)

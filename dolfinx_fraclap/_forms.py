@@ -49,6 +49,19 @@ def _to_petsc(matrix: la.MatrixCSR, comm: MPI.Comm) -> PETSc.Mat:
     return PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=comm)
 
 
+class Multiplier:
+    """Products of a PETSc matrix with the entries that this rank owns."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self._matrix = matrix
+        self._vector, self._product = matrix.createVecs()
+
+    def __call__(self, values: Floats) -> Floats:
+        self._vector.array[:] = values
+        self._matrix.mult(self._vector, self._product)
+        return self._product.array_r.copy()
+
+
 def assembled_vector(form: fem.Form, work: la.Vector) -> Floats:
     """The owned entries of the vector of a form."""
     work.array[:] = 0.0

@@ -13,9 +13,14 @@ from ufl.algorithms import expand_derivatives
 
 from dolfinx_fraclap._arrays import Floats
 from dolfinx_fraclap._data import check_terminals
-from dolfinx_fraclap._forms import assembled_matrix, assembled_vector, assign, compile_form
+from dolfinx_fraclap._forms import (
+    Multiplier,
+    assembled_matrix,
+    assembled_vector,
+    assign,
+    compile_form,
+)
 from dolfinx_fraclap._parallel import collective_errors
-from dolfinx_fraclap._solver import Multiplier
 
 Local: TypeAlias = Callable[[fem.Function, ufl.Argument], ufl.Form]
 

@@ -39,6 +39,7 @@ class FractionalLaplacian:
         s: The order.
         tol: The tolerance.
         kind: The kind chosen.
+        unknowns: The number of interior vertices, on all the ranks.
         mat: The matrix, in the parallel layout of V. The rows and columns of the boundary
             vertices are those of the identity.
         bc: The condition u = 0 on the boundary.
@@ -52,13 +53,12 @@ class FractionalLaplacian:
         check_space(V)
         comm = V.mesh.comm
         with collective_errors(comm):
-            self.s = checked_number("s", s, 0, 1)
-            self.tol = checked_number("tol", tol, 1e-12, 0.1, ends="[]")
+            self.s, self.tol = checked_order_and_tol(s, tol)
             checked_choice("kind", kind, ("auto", "dense", "h2"))
         require_same_everywhere(comm, s=self.s, tol=self.tol, kind=kind)
 
         geometry = Geometry(V)
-        self.V = V
+        self.V, self.unknowns = V, geometry.unknowns
         if kind == "auto":
             kind = "dense" if geometry.unknowns <= _DENSE_IS_FASTER[geometry.dim] else "h2"
         self.kind = kind
@@ -72,7 +72,7 @@ class FractionalLaplacian:
     def __repr__(self) -> str:
         return (
             f"<FractionalLaplacian s={self.s:g}, kind={self.kind!r}, tol={self.tol:g}, "
-            f"{self.mat.getSize()[0]:,} dofs, {self.nbytes / 1e6:.3g} MB>"
+            f"{self.unknowns:,} unknowns, {self.nbytes / 1e6:.3g} MB>"
         )
 
 
@@ -89,6 +89,11 @@ def _assemble(geometry: Geometry, s: float, tol: float, kind: str) -> tuple[PETS
         if kind == "dense":
             return assemble_dense(entries), dense_bytes(geometry)
         return assemble_h2(entries)
+
+
+def checked_order_and_tol(s: float, tol: float) -> tuple[float, float]:
+    """Both as floats, if they are in range."""
+    return checked_number("s", s, 0, 1), checked_number("tol", tol, 1e-12, 0.1, ends="[]")
 
 
 def check_operator(A: FractionalLaplacian) -> None:

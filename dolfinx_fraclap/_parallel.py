@@ -47,6 +47,12 @@ def _first_failure(comm: MPI.Comm, error: Exception | None) -> Exception | None:
     return comm.bcast(error, root=int(first))
 
 
+def check_communicator(comm: MPI.Comm, position: str) -> None:
+    """Refuse anything else as this argument, as when two arguments were swapped."""
+    if not isinstance(comm, MPI.Comm):
+        raise TypeError(f"The {position} argument must be an MPI communicator, not {comm!r}.")
+
+
 def require_same_everywhere(comm: MPI.Comm, **arguments: object) -> None:
     """Refuse arguments that differ between ranks, which would hang or mix up a collective call."""
     firsts = comm.bcast(arguments)

@@ -18,19 +18,6 @@ _MATRIX_FREE_PRECONDITIONERS = ("python", "none", "jacobi")
 _MOST_ITERATIONS, _GMRES_RESTART = 2000, 100
 
 
-class Multiplier:
-    """Products of a PETSc matrix with the entries that this rank owns."""
-
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        self._matrix = matrix
-        self._vector, self._product = matrix.createVecs()
-
-    def __call__(self, values: Floats) -> Floats:
-        self._vector.array[:] = values
-        self._matrix.mult(self._vector, self._product)
-        return self._product.array_r.copy()
-
-
 class _Sum:
     """The context of the shell matrix κK + S on the free dofs. It spares a copy of K.
 

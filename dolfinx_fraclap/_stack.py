@@ -1,5 +1,6 @@
 """What the package needs of the software around it, and what to say when that is missing."""
 
+import contextlib
 import importlib
 import os
 import shutil
@@ -20,6 +21,9 @@ def require_dolfinx() -> None:
             "Activate an environment that has them (conda, Spack, apt or a FEniCSx image). Or, on "
             'Linux x86-64 with Python 3.12 or later, run pip install ".[binary]" in the checkout.'
         ) from error
+    # If only some ranks loaded SLEPc, as on a sub-communicator, the job would hang at its exit.
+    with contextlib.suppress(ImportError):
+        import_slepc()
 
 
 def import_gmsh() -> ModuleType:

@@ -18,9 +18,9 @@ from scipy import special
 from dolfinx_fraclap._arrays import Floats
 from dolfinx_fraclap._ball_quadrature import samples
 from dolfinx_fraclap._errors import checked_integer, checked_number
+from dolfinx_fraclap._forms import Multiplier
 from dolfinx_fraclap._geometry import check_space
 from dolfinx_fraclap._operator import FractionalLaplacian, check_operator
-from dolfinx_fraclap._solver import Multiplier
 
 __all__ = [
     "EvolutionSolution",

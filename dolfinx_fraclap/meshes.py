@@ -1,8 +1,8 @@
-"""Meshes of standard domains.
+"""Meshes of standard domains, and meshes from files. Each function is collective on `comm`.
 
-Each function is collective on `comm`, and makes cells of size about `h`. Solutions behave like
-dist^s at the boundary, which a graded mesh resolves better: `grading` = μ > 1 gives cells of size
-about h · dist^((μ−1)/μ), down to h^μ.
+The standard domains get cells of size about `h`. Solutions behave like dist^s at the boundary,
+which a graded mesh resolves better: `grading` = μ > 1 gives cells of size about h · dist^((μ−1)/μ),
+down to h^μ.
 """
 
 import math
@@ -20,9 +20,10 @@ from dolfinx_fraclap._arrays import Floats, Indices
 from dolfinx_fraclap._compat import create_simplex_mesh
 from dolfinx_fraclap._errors import checked_number
 from dolfinx_fraclap._memory import require_memory
-from dolfinx_fraclap._parallel import collective_errors
+from dolfinx_fraclap._mesh_files.reading import TaggedMesh, read, read_tagged
+from dolfinx_fraclap._parallel import check_communicator, collective_errors
 
-__all__ = ["ball", "disk", "interval", "lshape", "square"]
+__all__ = ["TaggedMesh", "ball", "disk", "interval", "lshape", "read", "read_tagged", "square"]
 
 # By dimension: the vertices in a cube of side h, and the peak memory of meshing for each.
 _VERTEX_DENSITY = {1: 1.0, 2: 1.16, 3: 0.8}
@@ -81,8 +82,7 @@ _FROM_SQUARE = "1 - Max(Abs(x), Abs(y))"
 
 
 def _mesh(comm: MPI.Comm, domain: _Domain, h: float, grading: float) -> Mesh:
-    if not isinstance(comm, MPI.Comm):
-        raise TypeError(f"The first argument must be an MPI communicator, not {comm!r}.")
+    check_communicator(comm, "first")
     with collective_errors(comm):
         h = checked_number("h", h, 0)
         grading = checked_number("grading", grading, 1, ends="[)")

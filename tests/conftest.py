@@ -25,4 +25,5 @@ def stop_a_hang():
 @pytest.fixture
 def shared_path(tmp_path):
     """A temporary folder that is the same on every rank."""
-    return MPI.COMM_WORLD.bcast(tmp_path)
+    yield MPI.COMM_WORLD.bcast(tmp_path)
+    MPI.COMM_WORLD.barrier()

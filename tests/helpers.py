@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+import psutil
 import scipy.linalg
 import ufl
 from dolfinx import fem, graph
@@ -218,9 +219,8 @@ def rates(errors, factor=2):
 
 def run_python(*arguments, ranks=1, env=None, cwd=None, check=True):
     """Run a Python process of its own, and return it when it has ended."""
-    launcher = [] if ranks == 1 else [mpiexec(), "-n", str(ranks)]
     result = subprocess.run(
-        [*launcher, sys.executable, *map(str, arguments)],
+        [*launcher(ranks), sys.executable, *map(str, arguments)],
         env={**os.environ, **(env or {})},
         cwd=cwd,
         capture_output=True,
@@ -232,9 +232,17 @@ def run_python(*arguments, ranks=1, env=None, cwd=None, check=True):
     return result
 
 
-def mpiexec():
+def launcher(ranks):
+    """The words that go before a command to run it on some ranks."""
     beside_python = Path(sys.executable).parent / "mpiexec"
-    return str(beside_python) if beside_python.exists() else "mpiexec"
+    mpiexec = str(beside_python) if beside_python.exists() else "mpiexec"
+    return [mpiexec, "-n", str(ranks)] if ranks > 1 else []
+
+
+def python_processes(pid):
+    """Those that a job of ours has started, or its own."""
+    job = psutil.Process(pid)
+    return [p for p in (job, *job.children(recursive=True)) if p.cmdline()[0] == sys.executable]
 
 
 def scaled_difference(K, expected):

@@ -53,6 +53,18 @@ def test_a_single_unknown_and_bad_counts():
 
 
 @pytest.mark.serial
+def test_a_job_ends_if_only_some_ranks_found_eigenvalues():
+    script = """
+import helpers as hp, dolfinx_fraclap as fl
+if hp.WORLD.rank == 1:
+    V = hp.space(*hp.chain([0, 1, 2]), comm=hp.MPI.COMM_SELF)
+    print(fl.eigenpairs(fl.FractionalLaplacian(V, 1e-12), 1)[0][0])
+"""
+    result = hp.run_python("-c", script, ranks=2, cwd=hp.ROOT / "tests")
+    assert float(result.stdout) == pytest.approx(1)
+
+
+@pytest.mark.serial
 def test_without_slepc():
     script = """
 import sys

@@ -1,0 +1,1 @@
+"""The ``fraclap`` command. See docs/command-line.md."""

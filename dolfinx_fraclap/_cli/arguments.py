@@ -1,0 +1,104 @@
+"""The command line's grammar and help."""
+
+import argparse
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from dolfinx_fraclap import __version__
+from dolfinx_fraclap._cli.formulas import FUNCTIONS
+from dolfinx_fraclap._kernels.convolution import SCHEMES
+
+DOMAINS = ("interval", "disk", "square", "lshape", "ball")
+
+_DESCRIPTION = """\
+Fractional diffusion and waves, D_t^alpha u + (-Laplace)^s u = f, with the Caputo derivative, the
+integral fractional Laplacian, and u = 0 outside the domain. It runs under mpirun too."""
+_EXAMPLES = """\
+examples:
+  fraclap solve part.msh --s 0.5 --alpha 0.8 --u0 "x^2 + y^2 < 0.1" --dt 0.01 --t-end 1 --out run
+  fraclap poisson disk --h 0.02 --s 0.75 --f 1 --out run
+  fraclap eigen lshape --h 0.05 --s 0.5 -k 6 --out run"""
+_FORMULAS = textwrap.fill(
+    "A formula holds numbers, x, y, z, r (the distance from the origin), pi, e, + - * / % and ^ "
+    "for powers, comparisons (worth 1 or 0), and, or, not, and the functions "
+    f"{', '.join(FUNCTIONS)}.",
+    width=98,
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(formatter_class=formatter, allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See {self.prog} --help.")
+
+
+def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
+    """The options. Raises ValueError for bad ones, and SystemExit after printing help."""
+    parser = _Parser(prog="fraclap", description=_DESCRIPTION, epilog=_EXAMPLES)
+    parser.add_argument("--version", action="version", version=f"fraclap {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, title="commands")
+
+    def command(name: str, summary: str, epilog: str | None = None) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, epilog=epilog)
+
+    solve = command("solve", "Step D_t^alpha u + k (-Laplace)^s u = f through time.", _FORMULAS)
+    poisson = command("poisson", "Solve k (-Laplace)^s u = f.", _FORMULAS)
+    eigen = command("eigen", "Find the smallest eigenvalues of (-Laplace)^s, and their modes.")
+    command("info", "Print the versions and the number of ranks, and run a quick self-check.")
+    for each in (solve, poisson, eigen):
+        _add_shared(each)
+    for each, default, variables in ((solve, "0", "space and t"), (poisson, "1", "space")):
+        add = each.add_argument
+        add("--f", default=default, help=f"the source, a formula in {variables} ({default})")
+        add("--diffusivity", type=float, default=1.0, metavar="K", help="the factor k (1)")
+    eigen.add_argument("-k", type=int, default=6, help="how many (6)")
+    _add_time(solve)
+    return parser.parse_args(_with_formulas_attached(words))
+
+
+def _add_shared(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("mesh", help=f"a .msh, .geo or .xdmf file, or one of {', '.join(DOMAINS)}")
+    add("--h", type=float, help="the cell size of a built-in mesh")
+    add("--grading", type=float, help="how it shrinks to the boundary: 1 is uniform, 2 is usual")
+    add("--s", type=float, required=True, help="the order in space, 0 < s < 1")
+    add("--kind", choices=("auto", "dense", "h2"), default="auto", help="the matrix (auto)")
+    add("--tol", type=float, default=1e-6, help="its relative error in solutions (1e-6)")
+    add = parser.add_argument_group("output").add_argument
+    add("--out", type=Path, default=Path("run"), metavar="FOLDER", help="where to write (run)")
+    add("--overwrite", action="store_true", help="replace an earlier run in that folder")
+    add("--quiet", action="store_true", help="print warnings and errors only")
+
+
+def _add_time(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("time").add_argument
+    add("--alpha", type=float, required=True, help="the order in time, 0 < alpha <= 2")
+    add("--dt", type=float, required=True, help="the time step")
+    add("--t-end", type=float, required=True, metavar="T", help="the end, a whole number of steps")
+    add("--u0", default="0", help="the initial value, a formula (0)")
+    add("--du0", help="the initial velocity for alpha > 1, a formula (0)")
+    add("--scheme", choices=tuple(SCHEMES), default="bdf2", help="of order 1 to 4 (bdf2)")
+    add("--every", type=int, default=1, metavar="N", help="write every N-th step, and the last (1)")
+    add(
+        "--checkpoint-every",
+        type=int,
+        metavar="N",
+        help="save every N-th step (every ten minutes); SIGTERM and the end save too",
+    )
+    add("--resume", action="store_true", help="continue the run in --out, up to --t-end")
+
+
+def _with_formulas_attached(words: Sequence[str]) -> list[str]:
+    """argparse would take the formula in ``--f -x`` for an option."""
+    joined: list[str] = []
+    for word in words:
+        if joined and joined[-1] in ("--f", "--u0", "--du0") and not word.startswith("--"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined

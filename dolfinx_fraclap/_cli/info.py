@@ -1,0 +1,52 @@
+"""``fraclap info``."""
+
+import importlib
+import platform
+
+from mpi4py import MPI
+
+from dolfinx import fem
+from petsc4py import PETSc
+
+import dolfinx_fraclap as fl
+from dolfinx_fraclap._kernels.jit import cache_directory
+from dolfinx_fraclap._parallel import thread_count
+from dolfinx_fraclap._stack import import_gmsh, import_slepc
+
+_MODULES = ("dolfinx_fraclap", "dolfinx", "mpi4py", "numba", "numpy", "scipy")
+
+
+def versions() -> dict[str, str]:
+    """Those of the software that a result depends on."""
+    found = {name: importlib.import_module(name).__version__ for name in _MODULES}
+    found["petsc"] = ".".join(map(str, PETSc.Sys.getVersion()))
+    found["mpi"] = " ".join(MPI.Get_library_version().splitlines()[0].split(",")[0].split())
+    found["python"] = platform.python_version()
+    try:
+        found["gmsh"] = import_gmsh().__version__
+    except ImportError:
+        found["gmsh"] = "missing"
+    try:
+        found["slepc"] = ".".join(map(str, import_slepc().Sys.getVersion()))
+    except ImportError:
+        found["slepc"] = "missing"
+    return found
+
+
+def info(comm: MPI.Comm) -> None:
+    """Print the versions, and solve a problem whose solution is known with both kinds of matrix."""
+
+    def show(name: str, value: object) -> None:
+        if comm.rank == 0:
+            print(f"{name:16} {value}", flush=True)
+
+    facts = {"ranks": comm.size, "threads": thread_count(), "kernel cache": cache_directory()}
+    for name, value in (versions() | facts).items():
+        show(name, value)
+    V = fem.functionspace(fl.meshes.interval(comm, 0.02, grading=2), ("Lagrange", 1))
+    for kind in ("dense", "h2"):
+        u = fl.PoissonProblem(fl.FractionalLaplacian(V, 0.5, kind=kind), 1.0).solve()
+        error = fl.exact.unit_load(1, 0.5).l2_error(u)
+        if not error < 5e-4:
+            raise RuntimeError(f"The self-check failed: kind={kind!r} is off by {error:.1e}.")
+        show(f"self-check {kind}", f"ok, {error:.1e} from the exact solution")
