@@ -88,13 +88,13 @@ def draw(
         axes.set(ylabel="u", ylim=(low - (high - low) / 20, high + (high - low) / 20))
         return
     axes.set_ylabel(field.axes[1])
+    axes.locator_params(nbins=4)
     triangles = Triangulation(field.points[:, 0], field.points[:, 1], field.cells)
     colours = {"cmap": "RdBu_r" if low == -high else "viridis", "vmin": low, "vmax": high}
     if surface:
         axes.plot_trisurf(triangles, field.values, linewidth=0, antialiased=False, **colours)
         axes.set_zlim(limits)
         axes.set_box_aspect(None, zoom=0.85)
-        axes.locator_params(nbins=4)
     else:
         image = axes.tripcolor(
             triangles, field.values, shading="gouraud", rasterized=True, **colours

@@ -72,7 +72,7 @@ def parse_msh(data: bytes) -> Contents:
         blocks = list(_elements_2(numbers("Elements")))
 
     lines = sections.get("PhysicalNames", b"").decode(errors="replace")
-    named = re.findall(r'^\s*(\d+)\s+(-?\d+)\s+"(.*)"', lines, re.MULTILINE)
+    named = re.findall(r'(\d+)[ \t]+(-?\d+)[ \t]+"([^"]*)"', lines)
     names = {(int(dim), abs(int(tag))): name for dim, tag, name in named}
     return Contents(points, _by_position(tags, blocks), names)
 

@@ -1,0 +1,43 @@
+# %% [markdown]
+# # The space-time fractional Allen–Cahn equation
+#
+# $$\partial_t^\alpha u + \varepsilon^2 (-\Delta)^s u + u^3 - u = 0$$
+#
+# drives $u$ to the phases $\pm 1$, and then shortens the interfaces between them. The nonlinear
+# term is a UFL form, which Newton's method treats implicitly. For $\alpha < 1$, the memory slows
+# the coarsening down.
+
+# %%
+import sys
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+import dolfinx_fraclap as fl
+
+SMALL = "--small" in sys.argv
+mesh = fl.meshes.square(MPI.COMM_WORLD, h=0.2 if SMALL else 0.03)
+A = fl.FractionalLaplacian(fem.functionspace(mesh, ("Lagrange", 1)), s=0.7, tol=1e-4)
+
+# Random waves, and not random nodal values, give the same start on any number of ranks.
+random = np.random.default_rng(1)
+waves, phases = random.normal(scale=10, size=(30, 2)), random.uniform(0, 2 * np.pi, (30, 1))
+
+problem = fl.EvolutionProblem(
+    A,
+    alpha=0.8,
+    dt=1.0 if SMALL else 0.25,
+    u0=lambda x: 0.03 * np.cos(waves @ x[:2] + phases).sum(axis=0),
+    diffusivity=0.01,
+    local=lambda u, w: (u**3 - u) * w * ufl.dx,
+)
+
+# %%
+snapshots = {f"t = {t:g}": problem.solve(t).copy() for t in (0, 4, 12 if SMALL else 40)}
+fl.plot.panels(snapshots, "out/allen_cahn.png")
+square = mesh.comm.allreduce(fem.assemble_scalar(fem.form(problem.u**2 * ufl.dx)))
+if mesh.comm.rank == 0:
+    print(f"The mean of u² ends at {square / 4:.4f}. Wrote out/allen_cahn.png")
