@@ -12,9 +12,9 @@ from dolfinx import fem, la
 from numpy.typing import ArrayLike
 from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments, extract_coefficients
 from ufl.algorithms.analysis import extract_constants
-from ufl.domain import extract_domains
 
 from dolfinx_fraclap._arrays import Floats
+from dolfinx_fraclap._compat import ufl_domains
 from dolfinx_fraclap._forms import assembled_vector, compile_form
 from dolfinx_fraclap._geometry import owned_cells
 from dolfinx_fraclap._parallel import collective_errors
@@ -102,7 +102,7 @@ def check_expression(V: fem.FunctionSpace, name: str, expression: ufl.core.expr.
 def check_terminals(V: fem.FunctionSpace, name: str, ufl_object: object) -> None:
     """Refuse UFL with functions or constants that are complex, or belong to another mesh."""
     constants, functions = extract_constants(ufl_object), extract_coefficients(ufl_object)
-    domains = [*extract_domains(ufl_object), *(constant.ufl_domain() for constant in constants)]
+    domains = [*ufl_domains(ufl_object), *(constant.ufl_domain() for constant in constants)]
     if any(domain != V.mesh.ufl_domain() for domain in domains):
         raise ValueError(
             f"{name} lives on another mesh than the operator. Define it on A.V.mesh, or bring it "

@@ -12,7 +12,7 @@ from dolfinx import mesh as dmesh
 from scipy import sparse
 
 from dolfinx_fraclap._arrays import Floats, Indices, concatenated_ranges, other_indices
-from dolfinx_fraclap._compat import geometry_dofmap
+from dolfinx_fraclap._compat import geometry_dofmap, is_simplex
 from dolfinx_fraclap._errors import require_real_double
 from dolfinx_fraclap._kernels.patch import Patch, simplex_volumes
 from dolfinx_fraclap._parallel import (
@@ -34,7 +34,7 @@ def check_space(V: fem.FunctionSpace) -> None:
         raise TypeError(f"V must be a DOLFINx function space, not {type(V).__name__}. {advice}")
     mesh, element = V.mesh, V.ufl_element()
     require_real_double(mesh.geometry.x.dtype, "The mesh")
-    if not mesh.ufl_cell().is_simplex or mesh.topology.dim == 0:
+    if not is_simplex(mesh):
         raise ValueError(
             f"The cells must be intervals, triangles or tetrahedra, not {mesh.basix_cell().name}s. "
             "Mesh the domain with simplices."

@@ -20,6 +20,7 @@ from dolfinx.fem import petsc as fem_petsc
 
 import dolfinx_fraclap as fl
 from dolfinx_fraclap import _gmsh
+from dolfinx_fraclap._compat import cell_partitioner, geometry_dofmap
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parent.parent
@@ -37,7 +38,7 @@ def space(points, cells, comm=WORLD, ghost_mode=dmesh.GhostMode.none, ranks=None
     domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=points.shape[1:]))
     keep = slice(None if comm.rank == 0 else 0)
     if ranks is None:
-        partitioner = dmesh.create_cell_partitioner(ghost_mode, 2)
+        partitioner = cell_partitioner(ghost_mode)
     else:
 
         def partitioner(*_):
@@ -123,7 +124,7 @@ def input_numbers(V):
     """For each global dof, the number that its vertex had in the mesh's input."""
     mesh, count = V.mesh, V.dofmap.index_map.size_local
     numbers = np.empty(count + V.dofmap.index_map.num_ghosts, dtype=np.int64)
-    numbers[V.dofmap.list] = mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0]]
+    numbers[V.dofmap.list] = mesh.geometry.input_global_indices[geometry_dofmap(mesh)]
     return np.concatenate(mesh.comm.allgather(numbers[:count]))
 
 
