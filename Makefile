@@ -1,4 +1,4 @@
-# Every target first makes .venv, on top of the active DOLFINx environment if there is one.
+# The targets make .venv when they need it, on top of the active DOLFINx environment if there is one.
 PYTHON = .venv/bin/python
 MPIEXEC ?= $(firstword $(wildcard .venv/bin/mpiexec) mpiexec)
 RANKS ?= 2 3
@@ -9,7 +9,7 @@ export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
 export OMPI_ALLOW_RUN_AS_ROOT = 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
 
-.PHONY: demo test lint bench environment
+.PHONY: demo test lint bench test-wheel test-git test-debian docker environment
 
 demo: environment
 	$(PYTHON) demos/diffusion_wave.py
@@ -27,6 +27,15 @@ lint: environment
 
 bench: environment
 	$(PYTHON) benchmarks/dense.py
+
+test-wheel test-git: test-%: environment
+	bash tools/check-package.sh $*
+
+test-debian:
+	bash tools/in-container.sh docker/debian-stack.Dockerfile fraclap-debian-stack make test
+
+docker:
+	bash tools/in-container.sh docker/Dockerfile fraclap bash /opt/fraclap/tools/check-commands.sh
 
 environment:
 	@bash tools/environment.sh
