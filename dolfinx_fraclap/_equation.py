@@ -39,13 +39,20 @@ class Equation:
         self._stiffness, self.mass = Multiplier(A.mat), Multiplier(mass_matrix(A.V))
         self._local = None if local is None else LocalTerm(A.V, local)
         small = A.kind == "dense" and A.mat.comm.size == 1 and A.mat.size[0] <= _FACTORISED_SIZE
-        factorise = small and shift > 0 and local is None
+        linear, in_time = self._local is None or self._local.is_linear, shift > 0
         self._linear = LinearSolver(
-            A, constraints.free, shift, diffusivity, options, prefix, factorise
+            A,
+            constraints.free,
+            shift,
+            diffusivity,
+            options,
+            prefix,
+            factorise=in_time and small and local is None,
+            recycle=in_time and linear,
         )
         self.ksp: PETSc.KSP = self._linear.ksp
         self._newton = None
-        if self._local is None or self._local.is_linear:
+        if linear:
             self._linearise(np.zeros(A.mat.getLocalSize()[0]))
         else:
             self._newton = _newton_solver(self._linear)

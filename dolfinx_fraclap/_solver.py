@@ -16,6 +16,8 @@ from dolfinx_fraclap._preconditioner import RationalPreconditioner
 
 _MATRIX_FREE_PRECONDITIONERS = ("python", "none", "jacobi")
 _MOST_ITERATIONS, _GMRES_RESTART = 2000, 100
+# Start from the best combination of up to 20 earlier solutions, which saves most iterations.
+_RECYCLING: Options = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,20"}
 
 
 class _Sum:
@@ -64,6 +66,7 @@ class LinearSolver:
         options: The user's options for the KSP.
         prefix: Their prefix.
         factorise: Whether to default to a Cholesky factorisation, and not to iterate.
+        recycle: Whether like right sides will follow each other, so that each helps with the next.
     """
 
     def __init__(
@@ -74,7 +77,9 @@ class LinearSolver:
         diffusivity: float,
         options: Options | None,
         prefix: str,
-        factorise: bool = False,
+        *,
+        factorise: bool,
+        recycle: bool,
     ) -> None:
         comm = lasting_comm(A.V.mesh.comm)
         with collective_errors(comm):
@@ -108,7 +113,9 @@ class LinearSolver:
                 self.ksp.getPC().setType("cholesky")
             else:
                 self._preconditioner.attach(self.ksp)
-            self.ksp.setFromOptions()
+            defaults = _RECYCLING if recycle and self._method else {}
+            with petsc_options_set(prefix, defaults, override=False):
+                self.ksp.setFromOptions()
 
     def set_local(self, local: PETSc.Mat | None) -> None:
         """Set B, and set the solver up for it, unless it is the same object as before."""
@@ -155,7 +162,11 @@ class LinearSolver:
             self.ksp.solve(self._right_side, self._solution)
             if self.recover():
                 self.ksp.solve(self._right_side, self._solution)
-        return checked_solution(self.ksp, self._solution)
+        try:
+            return checked_solution(self.ksp, self._solution)
+        except ConvergenceError:
+            self.matrix.assemble()  # makes PETSc forget the earlier solutions, and so this one
+            raise
 
     def recover(self) -> bool:
         """If our CG found B to make the matrix indefinite, change to GMRES and return True."""

@@ -185,3 +185,22 @@ def test_the_papers_example_in_2d(s, published):
     e = fl.exact.example_c(s, 0.8)
     u = fl.EvolutionProblem(A, 0.8, 1 / 5000, u0=e.u0, f=e.f, scheme="bdf1").solve(0.02)
     assert e.at(0.02).l2_error(u) == pytest.approx(published, rel=0.2)
+
+
+def test_earlier_steps_save_iterations_and_a_failed_one_is_forgotten():
+    A = fl.FractionalLaplacian(hp.p1(fl.meshes.interval(hp.WORLD, 0.01)), 0.75, kind="h2")
+    f = fem.Constant(A.V.mesh, 1.0)
+    recycling, plain = (
+        fl.EvolutionProblem(A, 0.8, 0.01, u0=lambda x: x[0] > 0, f=f, petsc_options=options)
+        for options in ({}, {"ksp_type": "cg"})
+    )
+    counts = [
+        sum(problem.solver.getIterationNumber() for _ in problem.steps(0.5))
+        for problem in (recycling, plain)
+    ]
+    assert counts[0] < counts[1] / 2
+    f.value = 1e307
+    with pytest.raises(fl.ConvergenceError):
+        recycling.step()
+    f.value = 1.0
+    assert hp.distance(recycling.solve(0.6), plain.solve(0.6)) < 1e-9
