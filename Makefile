@@ -2,6 +2,7 @@
 PYTHON = .venv/bin/python
 MPIEXEC ?= $(firstword $(wildcard .venv/bin/mpiexec) mpiexec)
 RANKS ?= 2 3
+BENCHMARKS ?= limits peer dense hierarchical time_stepping accuracy
 
 # Open MPI wants permission for more ranks than cores, and to run as root in a container.
 export OMPI_MCA_rmaps_base_oversubscribe = 1
@@ -26,7 +27,7 @@ lint: environment
 	$(PYTHON) -m mypy
 
 bench: environment
-	$(PYTHON) benchmarks/dense.py
+	for name in $(BENCHMARKS); do $(PYTHON) benchmarks/$$name.py || exit 1; done
 
 test-wheel test-git: test-%: environment
 	bash tools/check-package.sh $*

@@ -9,9 +9,6 @@ import dolfinx_fraclap as fl
 import harness
 from harness import run, space, timed
 
-# PyNucleus on one core of the machine in docs/performance.md. It is not measured here.
-RECORDED_PEER_SECONDS = 145.0
-
 
 def assemble(h: float) -> dict[str, float]:
     harness.warm_up("dense")
@@ -20,7 +17,7 @@ def assemble(h: float) -> dict[str, float]:
     before = harness.resident_bytes()
     A, seconds = timed(lambda: fl.FractionalLaplacian(V, 0.75, kind="dense"))
     peak = harness.WORLD.allreduce(harness.resident_bytes("VmHWM") - before)
-    return {"unknowns": harness.unknowns(A), "seconds": seconds, "peak": peak / A.nbytes}
+    return {"unknowns": A.unknowns, "seconds": seconds, "peak": peak / A.nbytes}
 
 
 def small_script() -> None:
@@ -37,9 +34,14 @@ def assembly() -> None:
         best = min(runs, key=lambda result: result["seconds"])
         print(
             f"{best['unknowns']} unknowns, {ranks} ranks of {threads} threads: "
-            f"{best['seconds']:.2f} s, {RECORDED_PEER_SECONDS / best['seconds']:.0f} times the "
-            f"peer's recorded speed, peak memory {best['peak']:.2f} times the matrix"
+            f"{best['seconds']:.2f} s, peak memory {best['peak']:.2f} times the matrix"
         )
+
+
+def without_avx() -> None:
+    """The same on one core, compiled for any x86-64 processor"""
+    for name, env in (("native", {}), ("generic", {"NUMBA_CPU_NAME": "generic"})):
+        print(f"{name}: {run(assemble, 0.025, **env)['seconds']:.2f} s")
 
 
 def startup() -> None:
@@ -51,4 +53,4 @@ def startup() -> None:
 
 
 if __name__ == "__main__":
-    harness.main(assembly, startup)
+    harness.main(assembly, without_avx, startup)

@@ -22,10 +22,14 @@ Result = TypeVar("Result")
 WORLD = MPI.COMM_WORLD
 
 
+def mesh_file(domain: str, h: float, grading: float = 1.0) -> Path:
+    """Where `space` keeps a mesh, since gmsh takes minutes for a large one."""
+    return Path(__file__).parent.parent / f"out/meshes/mesh_{domain}_{h:g}_{grading:g}.npz"
+
+
 def space(domain: str, h: float, grading: float = 1.0) -> fem.FunctionSpace:
-    """P1 on a built-in mesh. It is kept under out/, since gmsh takes minutes for a large one."""
-    dim = {"interval": 1, "ball": 3}.get(domain, 2)
-    path = Path(__file__).parent.parent / f"out/meshes/mesh_{domain}_{h:g}_{grading:g}.npz"
+    """P1 on a built-in mesh."""
+    dim, path = {"interval": 1, "ball": 3}.get(domain, 2), mesh_file(domain, h, grading)
     points, cells = np.empty((0, dim)), np.empty((0, dim + 1))
     if WORLD.rank == 0:
         if not path.exists():
@@ -57,10 +61,6 @@ def warm_up(kind: str, domain: str = "disk") -> None:
         space(domain, 0.25 if domain == "ball" else 0.07), 0.75, kind=kind, tol=1e-2
     )
     fl.PoissonProblem(A, 1.0).solve()
-
-
-def unknowns(A: fl.FractionalLaplacian) -> int:
-    return WORLD.allreduce(A.V.dofmap.index_map.size_local - A.bc.dof_indices()[1])
 
 
 def timed(function: Callable[[], Result]) -> tuple[Result, float]:

@@ -1,4 +1,4 @@
-"""The H² matrix on the unit disk: speed, memory, scaling, and accuracy at large sizes."""
+"""The H² matrix on the unit disk and ball: speed, memory and scaling."""
 
 import math
 import statistics
@@ -8,31 +8,28 @@ import dolfinx_fraclap as fl
 import harness
 from harness import WORLD, run, space, timed
 
-# PyNucleus at h = 0.0125 on one core of the machine in docs/performance.md. Not measured here.
-RECORDED_PEER = {"seconds": 255.0, "product": 0.031, "bytes": 7800.0}
-TOL = 1e-5
+TOLERANCES = {"disk": 1e-5, "ball": 1e-4}
 
 
-def measure(h: float, s: float = 0.75, grading: float = 1.0, kind: str = "h2") -> dict[str, Any]:
-    harness.warm_up(kind)
-    V = space("disk", h, grading)
+def measure(h: float, s: float = 0.75, domain: str = "disk", kind: str = "h2") -> dict[str, Any]:
+    harness.warm_up(kind, domain)
+    V, tol = space(domain, h), TOLERANCES[domain]
     before = harness.resident_bytes()
     harness.reset_peak()
-    A, seconds = timed(lambda: fl.FractionalLaplacian(V, s, kind=kind, tol=TOL))
+    A, seconds = timed(lambda: fl.FractionalLaplacian(V, s, kind=kind, tol=tol))
     growth = WORLD.allgather(harness.resident_bytes("VmHWM") - before)
     problem, set_up = timed(lambda: fl.PoissonProblem(A, 1.0, petsc_options={"ksp_rtol": 1e-8}))
     u, solve = timed(problem.solve)
-    count = harness.unknowns(A)
     result = {
-        "unknowns": count,
+        "unknowns": A.unknowns,
         "seconds": seconds,
         "solve": set_up + solve,
         "iterations": problem.solver.getIterationNumber(),
         "product": harness.product_seconds(A),
-        "bytes": A.nbytes / count,
+        "bytes": A.nbytes / A.unknowns,
         "growth": growth,
         "peak": WORLD.allreduce(harness.resident_bytes("VmHWM")),
-        "error": fl.exact.unit_load(2, s).energy_error(A, u),
+        "error": fl.exact.unit_load(V.mesh.topology.dim, s).energy_error(A, u),
     }
     if kind == "h2":
         part = A.mat.getPythonContext()
@@ -42,12 +39,11 @@ def measure(h: float, s: float = 0.75, grading: float = 1.0, kind: str = "h2") -
     return result
 
 
-def solution_errors(domain: str, h: float, s: float) -> list[float]:
-    V = space(domain, h)
-    loads = [1.0, lambda x: x[0] * x[0] > 0.25, lambda x: (x[0] * 300) % 1 - 0.5]
-    operators = (fl.FractionalLaplacian(V, s, kind="h2", tol=tol) for tol in (TOL, TOL / 100))
-    loose, tight = ([fl.PoissonProblem(A, f).solve() for f in loads] for A in operators)
-    return [harness.distance(u, v) / TOL for u, v in zip(loose, tight, strict=True)]
+def ten_pairs(h: float) -> tuple[int, float, float, float]:
+    V = space("disk", h)
+    A, assembly = timed(lambda: fl.FractionalLaplacian(V, 0.5))
+    (values, _), search = timed(lambda: fl.eigenpairs(A, 10))
+    return A.unknowns, assembly, search, values[0]
 
 
 def size() -> None:
@@ -63,11 +59,8 @@ def size() -> None:
             f"{1e3 * result['product']:.1f} ms, {result['bytes']:.0f} bytes an unknown, "
             f"{result['growth'][0] / result['unknowns']:.0f} at the peak"
         )
-    print("the peer's recorded figures over ours:")
-    print({key: round(value / small[key], 1) for key, value in RECORDED_PEER.items()})
-    print(
-        "growth:", {key: round(large[key] / small[key], 2) for key in ("unknowns", *RECORDED_PEER)}
-    )
+    keys = "unknowns", "seconds", "product", "bytes"
+    print("growth:", {key: round(large[key] / small[key], 2) for key in keys})
 
 
 def speedup() -> None:
@@ -95,36 +88,43 @@ def ranks() -> None:
         print(f"{count} ranks: {', '.join(cells)}, {result['iterations']} iterations")
 
 
+def refine(domain: str, s: float, sizes: tuple[float, ...]) -> None:
+    previous = None
+    for h in sizes:
+        r = run(measure, h, s, domain, ranks=2)
+        rate = math.log(previous[1] / r["error"], previous[0] / h) if previous else math.nan
+        print(
+            f"s = {s}, {r['unknowns']} unknowns: assembly {r['seconds']:.1f} s, solve "
+            f"{r['solve']:.1f} s, {r['iterations']} iterations, {r['peak'] / 1e9:.2f} GB, "
+            f"{r['bytes']:.0f} bytes an unknown, energy error {r['error']:.3e}, rate {rate:.3f}"
+        )
+        previous = h, r["error"]
+
+
 def million() -> None:
     """The Poisson problem with f = 1 on two ranks, up to a million unknowns"""
     for s in (0.25, 0.9):
-        previous = None
-        for h in (0.025, 0.006, 0.0019):
-            r = run(measure, h, s, ranks=2)
-            rate = math.log(previous[1] / r["error"], previous[0] / h) if previous else math.nan
-            print(
-                f"s = {s}, {r['unknowns']} unknowns: assembly {r['seconds']:.1f} s, solve "
-                f"{r['solve']:.1f} s, {r['iterations']} iterations, {r['peak'] / 1e9:.2f} GB, "
-                f"energy error {r['error']:.3e}, rate {rate:.3f}"
-            )
-            previous = h, r["error"]
+        refine("disk", s, (0.025, 0.006, 0.0019))
 
 
-def accuracy() -> None:
-    """Solution errors over tol at 100,000 unknowns, against a matrix 100 times tighter"""
-    for domain, h in (("interval", 2e-5), ("disk", 0.006)):
-        for s in (0.1, 0.5, 0.9):
-            errors = run(solution_errors, domain, h, s, ranks=2)
-            print(f"{domain}, s = {s}, f constant, a step, a saw:", *(f"{e:.3f}" for e in errors))
+def ball() -> None:
+    """The same in 3D, at tol = 1e-4"""
+    refine("ball", 0.75, (0.079, 0.0298))
+
+
+def eigenvalues() -> None:
+    """Ten eigenpairs on the disk, with s = 0.5 and the default tol, on two ranks"""
+    r = run(ten_pairs, 0.006, ranks=2)
+    print("{} unknowns: assembly {:.0f} s, eigenpairs {:.0f} s, the first {:.6f}".format(*r))
 
 
 def crossover() -> None:
     """Assembly and 100 products on one core, which kind="auto" goes by"""
     for h in (0.06, 0.045, 0.035):
-        results = {kind: run(measure, h, 0.75, 1.0, kind) for kind in ("dense", "h2")}
+        results = {kind: run(measure, h, 0.75, "disk", kind) for kind in ("dense", "h2")}
         times = {kind: round(r["seconds"] + 100 * r["product"], 2) for kind, r in results.items()}
         print(f"{results['h2']['unknowns']} unknowns: {times}")
 
 
 if __name__ == "__main__":
-    harness.main(crossover, size, speedup, ranks, million, accuracy)
+    harness.main(crossover, size, speedup, ranks, million, ball, eigenvalues)

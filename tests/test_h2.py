@@ -4,7 +4,9 @@ import gc
 
 import numpy as np
 import pytest
+import scipy.linalg
 from dolfinx.mesh import GhostMode
+from slepc4py import SLEPc
 
 import dolfinx_fraclap as fl
 import helpers as hp
@@ -79,6 +81,16 @@ def test_petsc_operations(pair):
     assert (y - z - expected).norm() < 1e-6 * expected.norm()
     A.mat.multTranspose(x, y)
     assert (y - expected).norm() < 1e-6 * expected.norm()
+
+
+def test_in_a_users_own_eigensolver(pair):
+    solver = SLEPc.EPS().create(hp.WORLD)
+    solver.setOperators(pair[0].mat)
+    solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+    solver.solve()
+    expected = scipy.linalg.eigvalsh(hp.stiffness(pair[1]))[0]
+    assert solver.getEigenvalue(0).real == pytest.approx(expected, rel=1e-6)
 
 
 def test_evolution_agrees_with_the_dense_matrix(pair):

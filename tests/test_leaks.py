@@ -1,0 +1,58 @@
+"""Dropped operators and problems give back their memory and their communicators."""
+
+import gc
+
+from mpi4py import MPI
+
+import psutil
+import ufl
+from petsc4py import PETSc
+
+import dolfinx_fraclap as fl
+import helpers as hp
+
+
+def communicators_left():
+    """How many more MPI will make, up to more than MPICH ever does."""
+    made = []
+    try:
+        while len(made) < 2100:
+            made.append(MPI.COMM_SELF.Dup())
+    except MPI.Exception:
+        pass
+    for comm in made:
+        comm.Free()
+    return len(made)
+
+
+def use_and_drop(number):
+    V = hp.p1(fl.meshes.interval(hp.WORLD, 0.01))
+    A = fl.FractionalLaplacian(V, 0.5, kind=("dense", "h2")[number % 2])
+    uses = [
+        lambda: fl.PoissonProblem(A, 1.0).solve(),
+        lambda: fl.EvolutionProblem(A, 0.5, 0.1, u0=lambda x: x[0] > 0).step(),
+        lambda: fl.PoissonProblem(A, 1.0, local=lambda u, w: u**3 * w * ufl.dx).solve(),
+        lambda: fl.EvolutionProblem(
+            A, 1.5, 0.1, f=1, local=lambda u, w: u.dx(0) * w * ufl.dx
+        ).step(),
+        lambda: fl.eigenpairs(A, 1),
+    ]
+    uses[number % len(uses)]()
+
+
+def state_after(rounds):
+    for number in range(rounds):
+        use_and_drop(number)
+    gc.collect()
+    PETSc.garbage_cleanup(hp.WORLD)
+    operators = sum(isinstance(item, fl.FractionalLaplacian) for item in gc.get_objects())
+    return psutil.Process().memory_info().rss, communicators_left(), operators
+
+
+def test_two_hundred_operators_and_problems():
+    before, after = state_after(20), state_after(200 if hp.WORLD.size < 3 else 20)
+    print(before, after)
+    # Each dense matrix alone takes 0.3 MB.
+    assert after[0] - before[0] < 10e6
+    assert after[1] >= before[1]
+    assert after[2] <= before[2]
