@@ -150,7 +150,8 @@ def mittag_leffler(alpha: float, beta: float, z: ArrayLike) -> Floats:
     """E_{α,β}(z) = Σ zᵏ/Γ(αk + β), for real z."""
     import pymittagleffler
 
-    values = pymittagleffler.mittag_leffler(np.ravel(z).astype(complex), float(alpha), float(beta))
+    # A spare entry keeps the library from taking an array of one for a scalar.
+    values = pymittagleffler.mittag_leffler(np.append(z, 1j), float(alpha), float(beta))[:-1]
     # The library's closed forms give 0/0 at z = 0.
     return np.where(np.equal(z, 0), special.rgamma(beta), np.reshape(values.real, np.shape(z)))
 

@@ -38,6 +38,19 @@ def test_tol_bounds_the_error_of_solutions(name, s):
 
 
 @pytest.mark.parametrize(
+    ("mesh", "s"), [("random", 0.01), ("random", 0.2), ("random", 0.9), ("uniform", 0.9)]
+)
+def test_tol_holds_where_it_is_tightest(mesh, s):
+    nodes = np.sort(np.random.default_rng(0).uniform(size=600))
+    V = hp.space(*(hp.chain(nodes) if mesh == "random" else hp.awkward(mesh, 0.07)))
+    exact = fl.FractionalLaplacian(V, s, kind="dense", tol=1e-10)
+    for tol in (1e-2, 1e-4, 1e-6):
+        for kind in ("dense", "h2"):
+            A = fl.FractionalLaplacian(V, s, kind=kind, tol=tol)
+            assert hp.worst_solution_error(A, exact) < tol
+
+
+@pytest.mark.parametrize(
     "mesh",
     [hp.rings(30, 0.6), hp.chain(np.append(0, 0.7 ** np.arange(200)[::-1])), hp.chain([0, 1, 3])],
     ids=["rings", "geometric interval", "one unknown"],
@@ -60,6 +73,15 @@ def test_smooth_solutions_are_accurate_on_a_fine_mesh():
     )
     assert hp.distance(loose, tight) < 1e-4
     assert fl.exact.unit_load(1, 0.9).l2_error(tight) < 1e-4
+
+
+def test_errors_do_not_add_up_on_a_fine_regular_mesh():
+    V = hp.p1(fl.meshes.disk(hp.WORLD, 0.02))
+    loose, tight = (
+        fl.PoissonProblem(fl.FractionalLaplacian(V, 0.9, tol=tol), 1.0).solve()
+        for tol in (1e-4, 1e-6)
+    )
+    assert hp.distance(loose, tight) < 1e-4
 
 
 def test_symmetric_and_positive_definite_at_the_loosest_tolerance():

@@ -17,7 +17,8 @@ from dolfinx_fraclap._h2.product import H2Product
 from dolfinx_fraclap._kernels.moments import MASS
 from dolfinx_fraclap._kernels.tree import build_tree
 
-# Single precision serves down to this tolerance, unless entries would leave its range.
+# Single precision serves down to this tolerance, unless entries would leave its range. In 1D,
+# where memory is no concern, very uneven cells would amplify its rounding.
 _SINGLE_TOLERANCE, _SINGLE_MASS = 5e-7, 1e-15
 
 # By dimension: the peak memory of assembly for each unknown at tol = 1e-5, as measured.
@@ -38,7 +39,7 @@ def assemble_h2(entries: Entries) -> tuple[PETSc.Mat, int]:
     comm = geometry.comm
     lightest = comm.allreduce(entries.table[:, MASS].min(initial=np.inf), op=MPI.MIN)
     single = entries.accuracy.tol >= _SINGLE_TOLERANCE and lightest > _SINGLE_MASS
-    dtype = np.float32 if single else np.float64
+    dtype = np.float32 if single and geometry.dim > 1 else np.float64
 
     tree = build_tree(entries.table, entries.accuracy, entries.series)
     blocks = find_blocks(comm, tree)

@@ -17,10 +17,12 @@ import numpy as np
 
 from dolfinx_fraclap._arrays import Floats
 
-# By dimension. The estimate of a term is sharp in 1D, and averages over directions beyond.
-_SERIES_FACTOR = {1: 0.1, 2: 0.6, 3: 2.0}
-# For the effect of quadrature errors on the smoothest and on the roughest solutions.
-_SMOOTH_FACTOR, _ROUGH_FACTOR = 0.5, 0.003
+# By dimension. Errors average over directions, but not in 1D, where lopsided hats that nearly
+# touch exceed the estimate.
+_SERIES_FACTOR = {1: 0.01, 2: 0.6, 3: 2.0}
+# For the effect of quadrature errors on the smoothest and on the roughest solutions. On a regular
+# mesh they are alike at every vertex, so they add up in the smoothest.
+_SMOOTH_FACTOR, _ROUGH_FACTOR = 0.05, 0.003
 _SKELETON_FACTOR, _BASIS_FACTOR, _TILE_FACTOR = 1.2, 0.25, 0.025
 
 
