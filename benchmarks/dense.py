@@ -3,6 +3,8 @@
 import os
 import tempfile
 
+from mpi4py import MPI
+
 from dolfinx import fem
 
 import dolfinx_fraclap as fl
@@ -21,7 +23,7 @@ def assemble(h: float) -> dict[str, float]:
 
 
 def small_script() -> None:
-    mesh = fl.meshes.disk(harness.WORLD, 0.1)
+    mesh = fl.meshes.disk(MPI.COMM_WORLD, 0.1)
     A = fl.FractionalLaplacian(fem.functionspace(mesh, ("Lagrange", 1)), 0.5)
     fl.EvolutionProblem(A, 1.5, 0.01, u0=lambda x: x[0] > 0).solve(0.2)
 

@@ -11,6 +11,8 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from scipy.spatial import KDTree
@@ -105,7 +107,9 @@ def side_by_side() -> None:
         ("error_by_time", by_error, "seconds of assembly", "error of the solution"),
     ]:
         pairs = {label: tuple(zip(*points, strict=True)) for label, points in curves.items()}
-        fl.plot.convergence(pairs, f"out/{name}.png", xlabel=xlabel, ylabel=ylabel)
+        fl.plot.convergence(
+            pairs, f"out/{name}.png", xlabel=xlabel, ylabel=ylabel, comm=MPI.COMM_SELF
+        )
         print(f"Wrote out/{name}.png")
 
 

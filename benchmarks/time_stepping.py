@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 from dolfinx import fem
 
 import dolfinx_fraclap as fl
@@ -32,7 +34,7 @@ def histories(alpha: float) -> float:
 
 
 def example_c() -> float:
-    exact, mesh = fl.exact.example_c(0.75, 0.8), fl.meshes.disk(WORLD, 0.02)
+    exact, mesh = fl.exact.example_c(0.75, 0.8), fl.meshes.disk(MPI.COMM_WORLD, 0.02)
     A = fl.FractionalLaplacian(fem.functionspace(mesh, ("Lagrange", 1)), 0.75)
     fl.EvolutionProblem(A, 0.8, 1 / 5000, u0=exact.u0, f=exact.f, scheme="bdf1").solve(0.02)
     return A.unknowns
