@@ -24,7 +24,10 @@ import limits
 PEER_PYTHON = os.environ.get("PEER_PYTHON")
 # By kind: the cell sizes, of which the last is the one compared in full.
 SIZES = {"dense": (0.1, 0.05, 0.025), "h2": (0.1, 0.05, 0.025, 0.0125)}
-TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
+TOLERANCES = {
+    "dense": (1e-3, 1e-4, 1e-5, 3e-6, 1e-6, 3e-7),
+    "h2": (1e-2, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6),
+}
 Figures = dict[str, Any]
 
 
@@ -93,7 +96,7 @@ def side_by_side() -> None:
     for kind, sizes in SIZES.items():
         for s, h in [*((0.75, h) for h in sizes), (0.25, sizes[-1])]:
             in_full = h == sizes[-1]
-            results = harness.run(compare, kind, h, s, TOLERANCES if in_full else [1e-5])
+            results = harness.run(compare, kind, h, s, TOLERANCES[kind] if in_full else [1e-5])
             print(f"{kind}, s = {s}, {results['1e-05']['unknowns']} unknowns")
             show(results, bandwidth)
             for name, r in results.items() if s == 0.75 else ():
