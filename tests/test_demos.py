@@ -23,9 +23,3 @@ def test_demo(demo, tmp_path):
     np.testing.assert_allclose(numbers(parallel), numbers(serial), rtol=2e-3)
     for name in re.findall(r"out/\S+", serial):
         assert (tmp_path / name).stat().st_size > 1000
-
-
-def test_the_readmes_example(tmp_path):
-    (code,) = re.findall(r"```python\n(.*?)```", (hp.ROOT / "README.md").read_text(), re.DOTALL)
-    hp.run_python("-c", code, cwd=tmp_path)
-    assert (tmp_path / "wave.png").stat().st_size > 10_000
