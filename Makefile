@@ -33,7 +33,8 @@ test-wheel test-git: test-%: environment
 	bash tools/check-package.sh $*
 
 test-debian:
-	bash tools/in-container.sh docker/debian-stack.Dockerfile fraclap-debian-stack make test
+	bash tools/in-container.sh docker/debian-stack.Dockerfile fraclap-debian-stack \
+		make test RANKS="$(RANKS)"
 
 docker:
 	bash tools/in-container.sh docker/Dockerfile fraclap bash /opt/fraclap/tools/check-commands.sh
