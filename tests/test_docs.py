@@ -35,7 +35,8 @@ def test_links(page):
 
 def test_the_api_is_listed():
     words = set(re.findall(r"\w+", (hp.ROOT / "docs/api.md").read_text()))
-    assert {name for module in (fl, fl.meshes, fl.exact, fl.plot) for name in module.__all__} <= words
+    for module in (fl, fl.meshes, fl.exact, fl.plot):
+        assert set(module.__all__) <= words
 
 
 @pytest.mark.parametrize("command", ["solve", "poisson", "eigen"])

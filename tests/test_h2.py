@@ -75,6 +75,15 @@ def test_smooth_solutions_are_accurate_on_a_fine_mesh():
     assert fl.exact.unit_load(1, 0.9).l2_error(tight) < 1e-4
 
 
+def test_rough_solutions_are_accurate_on_a_fine_mesh():
+    V = hp.p1(fl.meshes.interval(hp.WORLD, 1e-3))
+    A, exact = (
+        fl.FractionalLaplacian(V, 0.9, tol=1e-3),
+        fl.FractionalLaplacian(V, 0.9, kind="dense"),
+    )
+    assert hp.worst_solution_error(A, exact) < 1e-3
+
+
 def test_errors_do_not_add_up_on_a_fine_regular_mesh():
     V = hp.p1(fl.meshes.disk(hp.WORLD, 0.02))
     loose, tight = (

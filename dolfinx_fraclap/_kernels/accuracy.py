@@ -81,11 +81,15 @@ class Accuracy:
         weights = np.minimum(distances / self.radius, 1) ** (2 * self.s)
         return np.maximum(_SKELETON_FACTOR * self._damped_tol * weights, 1e-15)
 
-    @property
-    def basis_tolerance(self) -> float:
-        """The relative error of a stored basis. Exact row sums spare it the factor (r/R)^2s."""
-        return _BASIS_FACTOR * self._damped_tol
+    def _stored_tol(self, distances: Any) -> Any:
+        """Exact row sums spare stored entries the factor (r/R)^2s, but in 1D only r/R of it."""
+        power = max(2 * self.s - 1, 0) if self.dim == 1 else 0
+        return self._damped_tol * np.minimum(distances / self.radius, 1) ** power
+
+    def basis_tolerance(self, distance: Any) -> float:
+        """The relative error of a stored basis that serves from this distance on."""
+        return _BASIS_FACTOR * self._stored_tol(distance)
 
     def tile_tolerance(self, distances: Floats) -> Floats:
         """The norm below which a tile of a coupling at each distance is dropped."""
-        return _TILE_FACTOR * self._damped_tol * distances ** (-2 * self.s)
+        return _TILE_FACTOR * self._stored_tol(distances) * distances ** (-2 * self.s)

@@ -98,7 +98,7 @@ def _compress(
     chosen, interpolation = _interpolative_rows(relative)
     interpolation *= masses[:, None] / masses[chosen]
 
-    threshold = accuracy.basis_tolerance * math.sqrt(source.mass)
+    threshold = accuracy.basis_tolerance(cluster["clearance"]) * math.sqrt(source.mass)
     transfer = _leading_directions(source.projection @ potentials, threshold)
     projection = transfer @ source.projection @ interpolation
     skeleton = Skeleton(
