@@ -7,7 +7,7 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from dolfinx_fraclap._arrays import Floats, Indices, other_indices
-from dolfinx_fraclap._parallel import lasting_comm
+from dolfinx_fraclap._lifetimes import lasting_comm
 from dolfinx_fraclap._stack import missing_compiler_advice
 
 

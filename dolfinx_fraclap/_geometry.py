@@ -15,11 +15,11 @@ from dolfinx_fraclap._arrays import Floats, Indices, concatenated_ranges, other_
 from dolfinx_fraclap._compat import geometry_dofmap, is_simplex
 from dolfinx_fraclap._errors import require_real_double
 from dolfinx_fraclap._kernels.patch import Patch, simplex_volumes
+from dolfinx_fraclap._lifetimes import lasting_comm
 from dolfinx_fraclap._parallel import (
     Route,
     collective_errors,
     global_offsets,
-    lasting_comm,
     owners_of,
 )
 

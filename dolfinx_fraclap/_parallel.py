@@ -12,11 +12,8 @@ from mpi4py import MPI
 import numba
 import numpy as np
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
 from dolfinx_fraclap._arrays import Floats, Indices, offsets_of
-
-_LASTING: list[MPI.Comm] = []
 
 
 @contextlib.contextmanager
@@ -72,20 +69,6 @@ def thread_count() -> int:
     allowed = os.environ.get("OMP_NUM_THREADS", "")
     cores = numba.config.NUMBA_NUM_THREADS
     return min(cores, int(allowed)) if allowed.isdecimal() and int(allowed) else cores
-
-
-def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
-    """A communicator of the same ranks for our PETSc objects, which is never freed.
-
-    A mesh frees its own, while a matrix on it may live on. And in parallel, PETSc frees a dropped
-    object only when all the ranks of its communicator ask together, as they do here.
-    """
-    known = (other for other in _LASTING if other.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT))
-    lasting = next(known, None)
-    if lasting is None:
-        _LASTING.append(lasting := comm.Dup())
-    PETSc.garbage_cleanup(lasting)
-    return lasting
 
 
 def global_offsets(comm: MPI.Comm, count: int) -> Indices:

@@ -22,6 +22,7 @@ from dolfinx_fraclap._errors import checked_number
 from dolfinx_fraclap._forms import constrained, laplace_matrix, mass_matrix
 from dolfinx_fraclap._kernels.accuracy import laplace_eigenvalue
 from dolfinx_fraclap._kernels.rational import fit_poles
+from dolfinx_fraclap._lifetimes import PetscContext
 from dolfinx_fraclap._operator import FractionalLaplacian, check_operator
 from dolfinx_fraclap._options import Options, petsc_options_set
 from dolfinx_fraclap._parallel import collective_errors
@@ -64,7 +65,7 @@ def attach_preconditioner(
     RationalPreconditioner(A, A._interior, shift, diffusivity).attach(ksp)
 
 
-class RationalPreconditioner:
+class RationalPreconditioner(PetscContext):
     """The context of a PETSc PC of type "python". Its terms are built when PETSc sets it up."""
 
     def __init__(

@@ -8,10 +8,11 @@ from petsc4py import PETSc
 from dolfinx_fraclap._arrays import Floats, Indices, other_indices
 from dolfinx_fraclap._errors import ConvergenceError
 from dolfinx_fraclap._forms import constrained, mass_matrix
+from dolfinx_fraclap._lifetimes import PetscContext, lasting_comm
 from dolfinx_fraclap._memory import require_memory
 from dolfinx_fraclap._operator import FractionalLaplacian
 from dolfinx_fraclap._options import Options, has_options, petsc_options_set
-from dolfinx_fraclap._parallel import collective_errors, lasting_comm
+from dolfinx_fraclap._parallel import collective_errors
 from dolfinx_fraclap._preconditioner import RationalPreconditioner
 
 _MATRIX_FREE_PRECONDITIONERS = ("python", "none", "jacobi")
@@ -20,7 +21,7 @@ _MOST_ITERATIONS, _GMRES_RESTART = 2000, 100
 _RECYCLING: Options = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,20"}
 
 
-class _Sum:
+class _Sum(PetscContext):
     """The context of the shell matrix κK + S on the free dofs. It spares a copy of K.
 
     Attributes:

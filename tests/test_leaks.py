@@ -6,7 +6,6 @@ from mpi4py import MPI
 
 import psutil
 import ufl
-from petsc4py import PETSc
 
 import dolfinx_fraclap as fl
 import helpers as hp
@@ -44,14 +43,13 @@ def state_after(rounds):
     for number in range(rounds):
         use_and_drop(number)
     gc.collect()
-    PETSc.garbage_cleanup(hp.WORLD)
+    use_and_drop(0)  # in parallel, what was dropped is freed when the next operator is made
     operators = sum(isinstance(item, fl.FractionalLaplacian) for item in gc.get_objects())
     return psutil.Process().memory_info().rss, communicators_left(), operators
 
 
 def test_two_hundred_operators_and_problems():
     before, after = state_after(20), state_after(200 if hp.WORLD.size < 3 else 20)
-    print(before, after)
     # Each dense matrix alone takes 0.3 MB.
     assert after[0] - before[0] < 10e6
     assert after[1] >= before[1]

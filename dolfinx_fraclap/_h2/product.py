@@ -16,9 +16,10 @@ from dolfinx_fraclap._kernels.tiles import (
     sweep_backwards,
     sweep_forwards,
 )
+from dolfinx_fraclap._lifetimes import PetscContext
 
 
-class H2Product:
+class H2Product(PetscContext):
     """K x = diagonal·x + Uᵀ (B + Bᵀ) U x, where U appends the clusters' coefficients to x.
 
     B holds this rank's blocks. Its columns on other ranks are the ghosts of the work vector, and
