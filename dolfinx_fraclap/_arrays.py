@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import spatial
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.integer[Any]]
@@ -33,3 +34,8 @@ def other_indices(count: int, indices: Indices) -> Indices:
     others = np.ones(count, dtype=bool)
     others[indices[indices < count]] = False
     return np.flatnonzero(others)
+
+
+def spatial_order(points: Floats) -> Indices:
+    """An order of the points in which every run is compact."""
+    return spatial.cKDTree(points, compact_nodes=False).indices

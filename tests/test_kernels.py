@@ -40,6 +40,15 @@ def test_power_minus_one_does_not_cancel(exponent):
     np.testing.assert_allclose(power_minus(x, exponent, 1.0), expected, rtol=1e-14)
 
 
+@pytest.mark.parametrize("exponent", [-0.49, 1e-100, -1e-9, 0.25])
+@pytest.mark.parametrize("degree", [3, 8, 19])
+def test_pade_approximants_keep_their_error_bound(exponent, degree):
+    x = np.geomspace(1 / 9, 9, 200)
+    above, below = (np.polyval(part, x) for part in power.pade_coefficients(exponent, degree).T)
+    bound = 25 * abs((np.sqrt(x) - 1) / (np.sqrt(x) + 1)) ** (2 * degree + 1) + 1e-14
+    assert np.all(abs(above / below - np.expm1(exponent * np.log(x))) < abs(exponent) * bound)
+
+
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_moments_match_quadrature(dim):
     rng = np.random.default_rng(dim)

@@ -74,6 +74,12 @@ def test_tol_holds_for_both_kinds_on_a_slab(s):
     assert hp.worst_solution_error(A, exact) < 1e-3
 
 
+def test_quadrature_errors_do_not_add_up_on_the_ball():
+    V = hp.p1(fl.meshes.ball(hp.WORLD, 0.22))
+    A, exact = (fl.FractionalLaplacian(V, 0.5, tol=tol) for tol in (1e-5, 1e-7))
+    assert hp.worst_solution_error(A, exact) < 1e-5
+
+
 def test_convergence_on_the_ball():
     s, counts, energy, l2 = 0.4, [], [], []
     wave = fl.exact.relaxation(fl.exact.unit_load(3, s), 1.5)

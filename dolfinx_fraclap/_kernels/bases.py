@@ -15,6 +15,7 @@ from scipy.linalg import lapack
 
 from dolfinx_fraclap._arrays import Floats, Indices, in_three_dimensions
 from dolfinx_fraclap._kernels.accuracy import Accuracy
+from dolfinx_fraclap._kernels.jit import kernel
 from dolfinx_fraclap._kernels.moments import MASS, point_table
 from dolfinx_fraclap._kernels.series import Series, series_block
 from dolfinx_fraclap._kernels.tiles import padded
@@ -117,7 +118,17 @@ def _pivoted_factor(matrix: Floats, threshold: float) -> tuple[Floats, Indices]:
     else:
         factor, pivots, *_ = lapack.dgeqp3(matrix.T, lwork=64 * (len(matrix) + 1))
         rank = np.count_nonzero(np.abs(factor.diagonal()) > max(threshold, 1e-15 * largest))
-    return np.triu(factor[:rank]), pivots - 1
+    return _upper_rows(factor.T, rank).T, pivots - 1
+
+
+@kernel
+def _upper_rows(transposed: Floats, count: int) -> Floats:
+    """The first rows of a matrix's upper triangle, transposed. NumPy's takes as long as LAPACK."""
+    rows = np.zeros((len(transposed), count))
+    for j in range(len(rows)):
+        for i in range(min(j + 1, count)):
+            rows[j, i] = transposed[j, i]
+    return rows
 
 
 def _interpolative_rows(matrix: Floats) -> tuple[Indices, Floats]:
@@ -150,11 +161,22 @@ def _proxies(cluster: Clusters, dim: int, tolerance: float) -> tuple[Floats, Flo
     """
     on_cube, radii, shares = _shells(dim, math.ceil(-math.log10(tolerance)))
     half, distances = (cluster["high"] - cluster["low"]) / 2, cluster["clearance"] * radii
-    outside = on_cube * (half + distances[:, None])
-    nearest = np.clip(outside, -half, half)
-    normals = outside - nearest
-    normals *= (distances / np.linalg.norm(normals, axis=1))[:, None]
-    return half + nearest + normals, distances, shares
+    return _around_box(on_cube, half, distances), distances, shares
+
+
+@kernel
+def _around_box(on_cube: Floats, half: Floats, distances: Floats) -> Floats:
+    """Stretch points from the unit cube to these distances from the box [0, 2·half]."""
+    points, normal = np.empty_like(on_cube), np.empty(3)
+    for i, distance in enumerate(distances):
+        for k in range(3):
+            outside = on_cube[i, k] * (half[k] + distance)
+            points[i, k] = min(max(outside, -half[k]), half[k])
+            normal[k] = outside - points[i, k]
+        stretch = distance / math.sqrt(normal[0] ** 2 + normal[1] ** 2 + normal[2] ** 2)
+        for k in range(3):
+            points[i, k] += half[k] + stretch * normal[k]
+    return points
 
 
 @functools.cache

@@ -11,9 +11,9 @@ with the Riesz kernel k. This accounts for the exterior of the domain exactly.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, spatial
+from scipy import sparse
 
-from dolfinx_fraclap._arrays import Floats, Indices
+from dolfinx_fraclap._arrays import Floats, Indices, spatial_order
 from dolfinx_fraclap._kernels.patch import Patch
 
 
@@ -48,11 +48,6 @@ def charges_of(patch: Patch) -> Charges:
         corners=patch.points[simplices[order]],
         matrix=sparse.csr_array(entries, shape=(len(simplices), patch.hat_count)),
     )
-
-
-def spatial_order(points: Floats) -> Indices:
-    """An order of the points in which every run is compact."""
-    return spatial.cKDTree(points, compact_nodes=False).indices
 
 
 def _slopes(patch: Patch) -> tuple[Indices, Indices, Floats]:

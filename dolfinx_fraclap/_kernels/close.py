@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dolfinx_fraclap._arrays import Floats, Indices
+from dolfinx_fraclap._arrays import Floats, Indices, spatial_order
 from dolfinx_fraclap._kernels.accuracy import Accuracy
-from dolfinx_fraclap._kernels.charges import charges_of, spatial_order
+from dolfinx_fraclap._kernels.charges import charges_of
 from dolfinx_fraclap._kernels.jit import kernel, routine
 from dolfinx_fraclap._kernels.pair_means import GROUP, Integrator, add_means, make_integrator
 from dolfinx_fraclap._kernels.patch import Patch
@@ -22,7 +22,7 @@ from dolfinx_fraclap._kernels.simd import LANES, full, load, store, where
 from dolfinx_fraclap._kernels.simplices import three_corners
 from dolfinx_fraclap._threads import in_parallel
 
-_BATCH = 2_000_000  # entries; bounds the work space
+_BATCH = 8_000_000  # entries; bounds the work space
 
 
 class _Rows(NamedTuple):

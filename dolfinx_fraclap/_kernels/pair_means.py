@@ -12,17 +12,19 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from dolfinx_fraclap._arrays import Floats
 from dolfinx_fraclap._kernels import simplices as sx
 from dolfinx_fraclap._kernels.jit import inline, routine
-from dolfinx_fraclap._kernels.queues import TINY, Queues, empty_queues, enqueue
+from dolfinx_fraclap._kernels.queues import Queues, empty_queues, enqueue
 from dolfinx_fraclap._kernels.riesz import Reduction, RieszKernel, reduction
-from dolfinx_fraclap._kernels.rules import MAX_DEGREE
+from dolfinx_fraclap._kernels.rules import MAX_SEGMENT_ORDER, MAX_TRIANGLE_ORDER, STEPS
 from dolfinx_fraclap._kernels.simd import LANES, load, rough_log2, store, where
 from dolfinx_fraclap._kernels.simplices import Point, Simplex
 
 GROUP = 64  # simplices, one for each bit of a mask
 
-_MIN_DEGREE, _TOO_CLOSE = 3.0, MAX_DEGREE + 1.0
+_TOO_CLOSE = float(STEPS * MAX_SEGMENT_ORDER)
 _MIN_BITS, _MAX_BITS = 10.0, 50.0
 _MAX_DEPTH = 256
+# Added to squares that may be zero, before a logarithm or a division.
+_TINY = 1e-280
 
 
 class Integrator(NamedTuple):
@@ -40,7 +42,7 @@ class Integrator(NamedTuple):
     queues: Queues
     group: Floats
     log_errors: Floats
-    degrees: Floats
+    plans: Floats
     stack: Floats
 
 
@@ -53,7 +55,7 @@ def make_integrator(kernel: RieszKernel, dim: int) -> Integrator:
         queues=empty_queues(kernel, dim),
         group=np.zeros((9, GROUP)),
         log_errors=np.zeros(GROUP),
-        degrees=np.zeros((2, GROUP)),
+        plans=np.zeros((3, GROUP)),
         stack=np.zeros((_MAX_DEPTH, 19)),
     )
 
@@ -64,9 +66,10 @@ def add_means(work: Integrator, mask: np.uint64, other: Floats, means: Floats, s
 
     It will be added to means[start + i].
     """
-    dim, group, degrees, choice = work.dim, work.group, work.degrees, work.queues.rules.choice
-    origin = sx.read_point(other, 0)
-    b = sx.relative_to(sx.read_simplex(other, 0), origin)
+    dim, group, plans, choice = work.dim, work.group, work.plans, work.queues.rules.choice
+    # Centroids are taken near the origin, where those of tiny simplices do not round away.
+    b = sx.read_simplex(other, 0)
+    origin, moved = b[0], sx.relative_to(b, b[0])
     for at in range(0, GROUP, LANES):
         if mask >> np.uint64(at) & np.uint64(2**LANES - 1):
             packs = (
@@ -75,20 +78,22 @@ def add_means(work: Integrator, mask: np.uint64, other: Floats, means: Floats, s
                 _corners(group, 6 * GROUP + at),
             )
             pack, log_errors = sx.relative_to(packs, origin), load(work.log_errors, at)
-            firsts, seconds = _degrees(work.beta, pack, dim, b, dim, log_errors)
-            store(degrees, at, firsts)
-            store(degrees, GROUP + at, seconds)
+            firsts, seconds, typicals = _plan(work.beta, pack, dim, moved, dim, log_errors)
+            store(plans, at, firsts)
+            store(plans, GROUP + at, seconds)
+            store(plans, 2 * GROUP + at, typicals)
 
     while mask:
         lane = trailing_zeros(mask)
         mask &= mask - np.uint64(1)
-        a = sx.relative_to(sx.read_simplex(group[:, lane], 0), origin)
-        first, second, target = degrees[0, lane], degrees[1, lane], start + int(np.int64(lane))
+        a = sx.read_simplex(group[:, lane], 0)
+        first, second, target = plans[0, lane], plans[1, lane], start + int(np.int64(lane))
         if first < _TOO_CLOSE and second < _TOO_CLOSE:
             a_rule, b_rule = choice[dim, np.uint32(first)], choice[dim, np.uint32(second)]
-            enqueue(work.queues, a, a_rule, b, b_rule, 1.0, means, target)
+            enqueue(work.queues, a, a_rule, b, b_rule, plans[2, lane], 1.0, means, target)
         else:
-            _add_close_mean(work, a, b, work.log_errors[lane], means, target)
+            a = sx.relative_to(a, origin)
+            _add_close_mean(work, a, moved, work.log_errors[lane], means, target)
 
 
 @inline
@@ -97,41 +102,44 @@ def _corners(group: Floats, at: int) -> Point:
 
 
 @inline
-def _degrees(
+def _plan(
     beta: float, a: Simplex, a_dim: int, b: Simplex, b_dim: int, log_error: float
-) -> tuple[float, float]:
-    """The degree of the rule that each simplex needs, before rounding down. `a` may be a pack."""
+) -> tuple[float, float, float]:
+    """The orders that the two rules need, in STEPS, and the square of a typical distance.
+
+    `a` may be a pack.
+    """
     a_centre, b_centre = sx.centroid(a, a_dim), sx.centroid(b, b_dim)
     a, b = sx.relative_to(a, a_centre), sx.relative_to(b, b_centre)
     forth, back = sx.minus(b_centre, a_centre), sx.minus(a_centre, b_centre)
-    square = sx.dot(forth, forth) + TINY
+    square = sx.dot(forth, forth) + _TINY
     bits = sx.greater(0.5 * beta * rough_log2(square) - log_error, _MIN_BITS)
     bits = where(bits < _MAX_BITS, bits, _MAX_BITS)
     a_reach, b_reach = sx.extent(a, forth), sx.extent(b, back)
     gap = sx.greater(square - a_reach - b_reach, 0.0) / square
     return (
-        _degree(a_dim, sx.square_radius(a), gap * (square - b_reach + a_reach), bits),
-        _degree(b_dim, sx.square_radius(b), gap * (square - a_reach + b_reach), bits),
+        _order(a_dim, sx.square_radius(a), gap * (square - b_reach + a_reach), bits),
+        _order(b_dim, sx.square_radius(b), gap * (square - a_reach + b_reach), bits),
+        square * gap * (2.0 - gap),
     )
 
 
 @inline
-def _degree(dim: int, square_radius: float, square_width: float, bits: float) -> float:
-    """A rule of degree n errs by ρ^−(n+1), for the Bernstein ellipse ρ clear of the other simplex.
+def _order(dim: int, square_radius: float, square_width: float, bits: float) -> float:
+    """A rule of order n errs by ρ^−n, for the Bernstein ellipse ρ clear of the other simplex.
 
     That lies beyond a plane. The ellipse that touches the plane has the given minor semi-axis,
     which is z radii. Then ρ = z + √(z² + 1), and ρ² ≈ 4z² + 1.7.
     """
     log_square = rough_log2(4 * square_width + 1.7 * square_radius) - rough_log2(square_radius)
     # Little of a triangle lies out at its radius, so its rules beat the estimate, by measured bits.
-    # But they grow faster, so bisection pays sooner.
-    spare, spare_by_degree, most = (2.0, 0.4, 12) if dim == 2 else (0.0, 0.0, MAX_DEGREE)
-    degree = sx.greater((bits - spare) / (0.5 * log_square + spare_by_degree), _MIN_DEGREE)
-    feasible = (square_width > 0.2 * square_radius) & (degree < most + 1)
-    return where(feasible, degree, _TOO_CLOSE)
+    spare, spare_by_order = (2.0, 0.4) if dim == 2 else (0.0, 0.0)
+    order = (bits - spare) / (0.5 * log_square + spare_by_order)
+    most = MAX_TRIANGLE_ORDER if dim == 2 else MAX_SEGMENT_ORDER
+    return where((square_width > 0.2 * square_radius) & (order < most), STEPS * order, _TOO_CLOSE)
 
 
-@routine
+@inline
 def _add_close_mean(
     work: Integrator,
     a: Simplex,
@@ -181,7 +189,7 @@ def _face(simplex: Simplex, mask: int) -> tuple[Simplex, int]:
     return (simplex[low], simplex[high], simplex[low]), int(low != high)
 
 
-@routine
+@inline
 def _add_disjoint_mean(
     work: Integrator,
     a: Simplex,
@@ -197,7 +205,7 @@ def _add_disjoint_mean(
     beta, choice = work.beta, work.queues.rules.choice
     depth, share = 0, 1.0
     while True:
-        first, second = _degrees(beta, a, a_dim, b, b_dim, log_error)
+        first, second, typical = _plan(beta, a, a_dim, b, b_dim, log_error)
         if max(first, second) >= _TOO_CLOSE:
             a_size, b_size = sx.variance(a, a_dim), sx.variance(b, b_dim)
             # Simplices that overlap, as at a hanging node, end here.
@@ -214,9 +222,9 @@ def _add_disjoint_mean(
                 work.stack[depth, 18] = share
                 depth += 1
                 continue
-            first, second = _MIN_DEGREE, _MIN_DEGREE + 2  # unequal, so that no nodes coincide
+            first, second, typical = 0.0, 0.0, typical + a_size + b_size
         a_rule, b_rule = choice[a_dim, int(first)], choice[b_dim, int(second)]
-        enqueue(work.queues, a, a_rule, b, b_rule, weight * share, means, target)
+        enqueue(work.queues, a, a_rule, b, b_rule, typical, weight * share, means, target)
         if depth == 0:
             return
         depth -= 1

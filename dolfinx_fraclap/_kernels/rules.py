@@ -8,7 +8,27 @@ import numpy as np
 
 from dolfinx_fraclap._arrays import Floats, Indices, offsets_of
 
-MAX_DEGREE = 23
+MAX_SEGMENT_ORDER, MAX_TRIANGLE_ORDER = 24, 14
+STEPS = 4
+
+# By dimension and degree, the power of size/distance in a rule's error. On a segment that is the
+# degree plus one. The rules on triangles differ in quality, so these give them equal errors on
+# the facets of gmsh's meshes, as measured.
+_ORDERS: tuple[dict[int, float], ...] = (
+    {0: 0.0},
+    {order - 1: order for order in range(4, MAX_SEGMENT_ORDER + 1, 2)},
+    {
+        3: 3.5,
+        4: 4.75,
+        5: 5.5,
+        6: 7.75,
+        8: 8.75,
+        9: 10,
+        10: 11.25,
+        11: 12.25,
+        12: MAX_TRIANGLE_ORDER,
+    },
+)
 
 
 @functools.cache
@@ -27,32 +47,33 @@ class Rules(NamedTuple):
     """The rules for points, segments and triangles, packed for a kernel.
 
     Attributes:
-        choice: The number of the rule for each dimension and degree.
+        choice: The number of the rule for each dimension and order, in STEPS to an order.
+        orders: The order of each rule.
         starts: Where each rule starts in `nodes`.
         nodes: Rows (u, v, weight), for the point a + u (b − a) + v (c − a) of a simplex abc.
     """
 
     choice: Indices
+    orders: Floats
     starts: Indices
     nodes: Floats
 
 
-def _better(dim: int, degree: int) -> int:
-    """The next degree, if its rule has at most a tenth more points."""
-    count, next_count = (len(simplex_rule(dim, n)[1]) for n in (degree, degree + 1))
-    return degree + 1 if next_count <= 1.1 * count else degree
-
-
 @functools.cache
 def packed_rules() -> Rules:
-    """Every rule up to `MAX_DEGREE`."""
-    choice = np.zeros((3, MAX_DEGREE + 1), dtype=np.uint32)
+    """The rules of all three dimensions."""
+    choice, needed = [], np.arange(STEPS * MAX_SEGMENT_ORDER) / STEPS
     rules: list[Floats] = []
-    for dim in range(3):
-        for degree in range(MAX_DEGREE + 1):
-            points, weights = simplex_rule(dim, _better(dim, degree))
-            nodes = np.column_stack([points[:, 1:], np.zeros((len(points), 2 - dim)), weights])
-            if not rules or not np.array_equal(nodes, rules[-1]):
-                rules.append(nodes)
-            choice[dim, degree] = len(rules) - 1
-    return Rules(choice, offsets_of([len(rule) for rule in rules]), np.vstack(rules))
+    for dim, orders in enumerate(_ORDERS):
+        cheapest = np.searchsorted(list(orders.values())[:-1], needed, side="right")
+        choice.append(len(rules) + cheapest)
+        for points, weights in (simplex_rule(dim, degree) for degree in orders):
+            rules.append(
+                np.column_stack([points[:, 1:], np.zeros((len(points), 2 - dim)), weights])
+            )
+    return Rules(
+        choice=np.array(choice, dtype=np.uint32),
+        orders=np.array([order for orders in _ORDERS for order in orders.values()]),
+        starts=offsets_of([len(rule) for rule in rules]),
+        nodes=np.vstack(rules),
+    )

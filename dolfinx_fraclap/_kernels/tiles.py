@@ -45,7 +45,7 @@ def cut_into_tiles(
     lengths = np.zeros(height, dtype=np.int32)
     kept = np.empty(height * len(columns), dtype=np.int32)
     values = np.empty((len(kept), TILE, TILE))
-    limits = np.broadcast_to(np.square(thresholds), len(columns)).copy()
+    limits = np.full(len(columns), thresholds**2)
     count = _cut(np.ascontiguousarray(panel), limits, lengths, kept, values)
     rows = np.arange(first_row, first_row + height, dtype=np.int32)
     return Tiles(rows, lengths, columns[kept[:count]], values[:count].astype(dtype))

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_fraclap._arrays import Floats, Indices
+from dolfinx_fraclap._arrays import Floats, Indices, spatial_order
 from dolfinx_fraclap._kernels.accuracy import Accuracy
 from dolfinx_fraclap._kernels.moments import RADIUS, SHIFT, SIZE, VERTEX
 from dolfinx_fraclap._kernels.series import Series, convergence_distance
-from dolfinx_fraclap._kernels.simd import LANES
 
 Clusters = NDArray[Any]
 
@@ -61,7 +60,8 @@ def build_tree(table: Floats, accuracy: Accuracy, series: Series) -> Tree:
             half, child = _halve(hats, points, leaf_size), len(spans)
             spans += [(start, start + half), (start + half, stop)]
         else:
-            _gather_packs(hats, centroids)
+            # This makes the lanes of each pack neighbours, which need about as many terms.
+            hats[:] = hats[spatial_order(points.T)]
         rows.append((start, stop, child, low, high, radii[hats].max(), 0.0, sizes[hats].max()))
 
     clusters = np.array(rows, dtype=CLUSTER)
@@ -79,14 +79,6 @@ def _halve(hats: Indices, points: Floats, unit: int) -> int:
     half = unit * (-(-len(hats) // unit) // 2)
     hats[:] = hats[np.argpartition(points[np.argmax(np.ptp(points, axis=1))], half)]
     return half
-
-
-def _gather_packs(hats: Indices, centroids: Floats) -> None:
-    """Make the lanes of each pack neighbours, which need about the same number of terms."""
-    if len(hats) > LANES:
-        half = _halve(hats, centroids[hats].T, LANES)
-        _gather_packs(hats[:half], centroids)
-        _gather_packs(hats[half:], centroids)
 
 
 def diagonals(clusters: Clusters) -> Floats:
