@@ -56,7 +56,7 @@ class PoissonSolution:
 
     def u(self, x: Floats) -> Floats:
         """The solution, which is zero outside the ball."""
-        return np.maximum(1 - np.sum(x**2, axis=0), 0) ** self.s * self._polynomial(x)
+        return self._weight(x) * self._polynomial(x)
 
     def f(self, x: Floats) -> Floats:
         """The right-hand side, a polynomial."""
@@ -97,8 +97,12 @@ class PoissonSolution:
         norm = special.poch(k + 1, s) / special.poch(k + 1 + beta, s) / (2 * k + s + beta + 1)
         return self._eigenvalue * self._amplitude**2 * sphere * norm / 2
 
+    def _weight(self, x: Floats) -> Floats:
+        return np.maximum(1 - np.einsum("k...,k...", x, x), 0) ** self.s
+
     def _polynomial(self, x: Floats) -> Floats:
-        radial = special.eval_jacobi(self._k, self.s, self._beta, 2 * np.sum(x**2, axis=0) - 1)
+        squares = np.einsum("k...,k...", x, x)
+        radial = special.eval_jacobi(self._k, self.s, self._beta, 2 * squares - 1)
         return self._amplitude * x[0] ** self._ell * radial
 
     def _integral(self, uh: fem.Function, integrand: Callable[[Floats, Floats], Floats]) -> float:
@@ -143,7 +147,8 @@ class EvolutionSolution:
     def f(self, x: Floats, t: float) -> Floats:
         """The source."""
         profile = self._profile
-        return self._caputo_derivative(t) * profile.u(x) + self._factor(t) * profile.f(x)
+        in_time = self._caputo_derivative(t) * profile._weight(x)
+        return (in_time + self._factor(t) * profile._eigenvalue) * profile._polynomial(x)
 
 
 def mittag_leffler(alpha: float, beta: float, z: ArrayLike) -> Floats:
