@@ -13,7 +13,8 @@ if [[ $1 == wheel ]]; then
     rm -rf build
     requirement="$(echo dist/*.whl)[binary]"
 else
-    requirement="dolfinx_fraclap[binary] @ git+file://$PWD"
+    # An older pip takes no URL without a host.
+    requirement="dolfinx_fraclap[binary] @ git+file://localhost$PWD"
 fi
 .venv/bin/python -m venv "$folder"
 "$folder/bin/python" -m pip install -q -c constraints.txt "$requirement"
