@@ -1,6 +1,7 @@
 """Threads for kernels that release the GIL, and a limit on those of BLAS."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -15,11 +16,16 @@ Result = TypeVar("Result")
 def in_parallel(
     function: Callable[[Task], Result], tasks: Iterable[Task], threads: int
 ) -> list[Result]:
-    """The results of the tasks, in order."""
+    """The results of the tasks, in order.
+
+    The first runs alone: Numba's cache of argument types breaks if two threads add the same one.
+    """
     if threads == 1:
         return [function(task) for task in tasks]
+    waiting = iter(tasks)
+    first = [function(task) for task in itertools.islice(waiting, 1)]
     with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, tasks))
+        return [*first, *pool.map(function, waiting)]
 
 
 def single_threaded_blas() -> AbstractContextManager[object]:

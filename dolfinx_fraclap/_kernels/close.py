@@ -86,7 +86,9 @@ def close_entries(
         _sum_over_facets(work, facets, wanted, rows, columns, others, sums)
         entries[batch] = riesz.factor * sums
 
-    in_parallel(integrate, _batches(patch, first, second, threads), threads)
+    # The first task runs alone, so it is an empty one.
+    batches = _batches(patch, first, second, threads)
+    in_parallel(integrate, [batches[0][:0], *batches] if threads > 1 else batches, threads)
     return entries
 
 
