@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from dolfinx_fraclap._kernels import convolution, moments, pair_means, power, queues, riesz, simd
+from dolfinx_fraclap._kernels import (
+    convolution,
+    moments,
+    pade,
+    pair_means,
+    power,
+    queues,
+    riesz,
+    simd,
+)
 from dolfinx_fraclap._kernels.history import DirectHistory, FastHistory
 from dolfinx_fraclap._kernels.monomials import monomials
 from dolfinx_fraclap._kernels.patch import Patch
@@ -44,9 +53,10 @@ def test_power_minus_one_does_not_cancel(exponent):
 @pytest.mark.parametrize("degree", [3, 8, 19])
 def test_pade_approximants_keep_their_error_bound(exponent, degree):
     x = np.geomspace(1 / 9, 9, 200)
-    above, below = (np.polyval(part, x) for part in power.pade_coefficients(exponent, degree).T)
+    rows = pade.approximant(exponent, degree)
+    values = rows[0, 0] * pade.quotient.py_func(x, rows)
     bound = 25 * abs((np.sqrt(x) - 1) / (np.sqrt(x) + 1)) ** (2 * degree + 1) + 1e-14
-    assert np.all(abs(above / below - np.expm1(exponent * np.log(x))) < abs(exponent) * bound)
+    assert np.all(abs(values - np.expm1(exponent * np.log(x))) < abs(exponent) * bound)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

@@ -18,7 +18,7 @@ from dolfinx_fraclap._kernels.pair_means import GROUP, Integrator, add_means, ma
 from dolfinx_fraclap._kernels.patch import Patch
 from dolfinx_fraclap._kernels.queues import finish
 from dolfinx_fraclap._kernels.riesz import riesz_kernel
-from dolfinx_fraclap._kernels.simd import LANES, full, load, store, where
+from dolfinx_fraclap._kernels.simd import LANES, aligned_zeros, full, load, store, where
 from dolfinx_fraclap._kernels.simplices import three_corners
 from dolfinx_fraclap._threads import in_parallel
 
@@ -145,7 +145,7 @@ def _sum_over_facets(
 ) -> None:
     """Add up q[F,i] q[G,j] mean(k; F, G) over G ≤ F, for (i, j) in both orders."""
     hat_count, facet_count = len(wanted.starts) - 1, len(facets.corners)
-    means, potentials = np.empty(0), np.empty(0)
+    means = potentials = np.empty(0)
     for start in range(0, facet_count, GROUP):
         stop = min(start + GROUP, facet_count)
         row_count = column_count = other_count = 0
@@ -158,8 +158,7 @@ def _sum_over_facets(
             other_count = _select(others, other_count, facets.of_hat, hat, columns.masks[hat], stop)
 
         if max(other_count, column_count) * GROUP > len(means):
-            means = np.empty(2 * max(other_count, column_count) * GROUP)
-            potentials = np.empty(len(means))
+            means, potentials = aligned_zeros(2, 2 * max(other_count, column_count) * GROUP)
         _integrate_group(work, facets, start, stop, others, other_count, means)
         _sum_potentials(facets, stop, columns, column_count, others, means, potentials)
         for hat in rows.members[:row_count]:

@@ -15,7 +15,7 @@ from dolfinx_fraclap._kernels.jit import inline, routine
 from dolfinx_fraclap._kernels.queues import Queues, empty_queues, enqueue
 from dolfinx_fraclap._kernels.riesz import Reduction, RieszKernel, reduction
 from dolfinx_fraclap._kernels.rules import MAX_SEGMENT_ORDER, MAX_TRIANGLE_ORDER, STEPS
-from dolfinx_fraclap._kernels.simd import LANES, load, rough_log2, store, where
+from dolfinx_fraclap._kernels.simd import LANES, aligned_zeros, load, rough_log2, store, where
 from dolfinx_fraclap._kernels.simplices import Point, Simplex
 
 GROUP = 64  # simplices, one for each bit of a mask
@@ -53,9 +53,9 @@ def make_integrator(kernel: RieszKernel, dim: int) -> Integrator:
         beta=kernel.pole + kernel.excess,
         reduction=reduction(kernel, dim),
         queues=empty_queues(kernel, dim),
-        group=np.zeros((9, GROUP)),
-        log_errors=np.zeros(GROUP),
-        plans=np.zeros((3, GROUP)),
+        group=aligned_zeros(9, GROUP),
+        log_errors=aligned_zeros(1, GROUP)[0],
+        plans=aligned_zeros(3, GROUP),
         stack=np.zeros((_MAX_DEPTH, 19)),
     )
 

@@ -2,11 +2,8 @@
 
 import math
 
-import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy import special
 
-from dolfinx_fraclap._arrays import Floats
 from dolfinx_fraclap._kernels.jit import inline
 from dolfinx_fraclap._kernels.simd import Pack, polynomial, split_exponent, split_whole
 
@@ -36,27 +33,3 @@ def exp2_minus(y: Pack, constant: float) -> Pack:
     """2^y − constant for |y| < 1022. With the constant 1 it stays accurate near y = 0."""
     fraction, power = split_whole(y)
     return power * (fraction * polynomial(fraction, _Q)) + (power - constant)
-
-
-def pade_coefficients(power: float, degree: int) -> Floats:
-    """The Padé approximant of x^power − 1 about x = 1, for `rational`.
-
-    With n the degree and |power| < 1, it errs by about ((√x − 1)/(√x + 1))^(2n+1).
-    """
-    k = np.arange(degree + 1)
-    denominator = special.binom(degree - power, k) * special.binom(degree + power, degree - k)
-    # The numerator of x^power is the denominator reversed. This takes their difference without
-    # cancelling, however small the power.
-    sums = np.append(0.0, np.cumsum(np.arctanh(power / k[1:])))
-    numerator = denominator * np.expm1(2 * (sums - sums[::-1]))
-    return np.column_stack([numerator, denominator])[::-1]
-
-
-@inline
-def rational(x: Pack, coefficients: Floats) -> Pack:
-    """The quotient of two polynomials, whose coefficients are columns with the highest first."""
-    above = coefficients[0, 0] * x + coefficients[1, 0]
-    below = coefficients[0, 1] * x + coefficients[1, 1]
-    for k in range(2, len(coefficients)):
-        above, below = above * x + coefficients[k, 0], below * x + coefficients[k, 1]
-    return above / below

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_fraclap._arrays import Floats, Indices
+from dolfinx_fraclap._kernels import pade
 from dolfinx_fraclap._kernels import simplices as sx
 from dolfinx_fraclap._kernels.jit import inline, routine
-from dolfinx_fraclap._kernels.power import exp2_minus, log2, pade_coefficients, rational
+from dolfinx_fraclap._kernels.power import exp2_minus, log2
 from dolfinx_fraclap._kernels.riesz import RieszKernel
 from dolfinx_fraclap._kernels.rules import MAX_SEGMENT_ORDER, Rules, packed_rules
-from dolfinx_fraclap._kernels.simd import LANES, full, load, store
+from dolfinx_fraclap._kernels.simd import LANES, aligned_zeros, full, load, store
 from dolfinx_fraclap._kernels.simplices import Point, Simplex
 
 # A queued pair is five vectors, between the first corners and then along the edges from them,
@@ -33,7 +34,7 @@ class Queues(NamedTuple):
     pairs: Floats
     targets: Indices
     lengths: Indices
-    nodes: Floats
+    terms: Floats
 
 
 def empty_queues(kernel: RieszKernel, dim: int) -> Queues:
@@ -44,10 +45,10 @@ def empty_queues(kernel: RieszKernel, dim: int) -> Queues:
         kernel=kernel,
         rules=rules,
         approximants=_approximants(kernel.excess),
-        pairs=np.zeros((count, count, _WEIGHT + 1, LANES)),
+        pairs=aligned_zeros(count * count, (_WEIGHT + 1) * LANES).reshape(count, count, -1),
         targets=np.zeros((count, count, LANES), dtype=np.uint32),
         lengths=np.zeros((count, count), dtype=np.uint32),
-        nodes=np.zeros((np.diff(rules.starts).max(), 3, LANES)),
+        terms=aligned_zeros(3 * np.diff(rules.starts).max()),
     )
 
 
@@ -55,8 +56,8 @@ def empty_queues(kernel: RieszKernel, dim: int) -> Queues:
 def _approximants(excess: float) -> Floats:
     """r^excess − 1 as a rational function of r², for each degree."""
     table = np.zeros((MAX_SEGMENT_ORDER, MAX_SEGMENT_ORDER, 2))
-    for degree in range(len(table)):
-        table[degree, : degree + 1] = pade_coefficients(excess / 2, degree)
+    for degree in range(1, len(table)):
+        table[degree, : degree + 1] = pade.approximant(excess / 2, degree)
     return table
 
 
@@ -77,14 +78,13 @@ def enqueue(
     `typical` is about the product of the least and the greatest distance between a and b.
     """
     queue, lane = work.pairs[first, second], work.lengths[first, second]
+    work.lengths[first, second], work.targets[first, second, lane] = lane + 1, target
     _put(queue, _GAP, lane, sx.minus(a[0], b[0]))
     _put(queue, _FIRST_EDGES, lane, sx.minus(a[1], a[0]))
     _put(queue, _FIRST_EDGES + 3, lane, sx.minus(a[2], a[0]))
     _put(queue, _SECOND_EDGES, lane, sx.minus(b[1], b[0]))
     _put(queue, _SECOND_EDGES + 3, lane, sx.minus(b[2], b[0]))
-    queue[_TYPICAL, lane], queue[_WEIGHT, lane] = typical, weight
-    work.targets[first, second, lane] = target
-    work.lengths[first, second] += 1
+    queue[_TYPICAL * LANES + lane], queue[_WEIGHT * LANES + lane] = typical, weight
     if lane == LANES - 1:
         _integrate_queue(work, first, second, means)
 
@@ -100,51 +100,60 @@ def finish(work: Queues, means: Floats) -> None:
 
 @inline
 def _put(queue: Floats, field: int, lane: int, vector: Point) -> None:
-    queue[field, lane], queue[field + 1, lane], queue[field + 2, lane] = vector
+    at = field * LANES + lane
+    queue[at], queue[at + LANES], queue[at + 2 * LANES] = vector
 
 
 @inline
-def _node(queue: Floats, edges: int, node: Floats, k: int) -> Floats:
-    """Coordinate k of a quadrature node, from the first corner of its simplex."""
-    first, second = load(queue, (edges + k) * LANES), load(queue, (edges + 3 + k) * LANES)
-    return node[0] * first + node[1] * second
+def _get(queue: Floats, field: int) -> Point:
+    at = field * LANES
+    return load(queue, at), load(queue, at + LANES), load(queue, at + 2 * LANES)
+
+
+@inline
+def _node(queue: Floats, edges: int, node: Floats) -> Point:
+    """A quadrature node, from the first corner of its simplex."""
+    u, v, p, q = node[0], node[1], _get(queue, edges), _get(queue, edges + 3)
+    return u * p[0] + v * q[0], u * p[1] + v * q[1], u * p[2] + v * q[2]
 
 
 @routine
 def _integrate_queue(work: Queues, first: int, second: int, means: Floats) -> None:
-    queue, rules, kernel, nodes = work.pairs[first, second], work.rules, work.kernel, work.nodes
+    queue, rules, kernel, terms = work.pairs[first, second], work.rules, work.kernel, work.terms
     outer = rules.nodes[rules.starts[first] : rules.starts[first + 1]]
     inner = rules.nodes[rules.starts[second] : rules.starts[second + 1]]
-    for j in range(len(inner)):
-        for k in range(3):
-            position = _node(queue, _SECOND_EDGES, inner[j], k) - load(queue, (_GAP + k) * LANES)
-            store(nodes, (3 * j + k) * LANES, position)
-
-    degree = int(0.75 * max(rules.orders[first], rules.orders[second])) + 1
-    approximant = work.approximants[degree, : degree + 1]
     typical = load(queue, _TYPICAL * LANES)
-    exponent, inverse = 0.5 * kernel.excess * log2(typical), 1.0 / typical
-    power = exp2_minus(exponent, 0.0)
-    offset = exp2_minus(exponent, kernel.subtracted) / power
+    inverse = 1.0 / typical
+    # For x = u p + v q, the square of the distance is |x|² + |y|² − 2u p·y − 2v q·y.
+    for j in range(len(inner)):
+        y = sx.minus(_node(queue, _SECOND_EDGES, inner[j]), _get(queue, _GAP))
+        store(terms, 3 * j * LANES, inverse * sx.dot(y, y))
+        store(terms, (3 * j + 1) * LANES, inverse * sx.dot(y, _get(queue, _FIRST_EDGES)))
+        store(terms, (3 * j + 2) * LANES, inverse * sx.dot(y, _get(queue, _FIRST_EDGES + 3)))
+
+    degree = max(rules.pade_degrees[first], rules.pade_degrees[second])
+    approximant = work.approximants[degree, : degree + 1]
+    # With P = typical^(excess/2): r^excess − subtracted = P·gain·A/B + (P − subtracted).
+    remainder = exp2_minus(0.5 * kernel.excess * log2(typical), kernel.subtracted)
+    power, gain = remainder + kernel.subtracted, approximant[0, 0]
+    offset = remainder / (power * gain)
 
     total = full(0.0)
     for i in range(len(outer)):
-        x = _node(queue, _FIRST_EDGES, outer[i], 0)
-        y = _node(queue, _FIRST_EDGES, outer[i], 1)
-        z = _node(queue, _FIRST_EDGES, outer[i], 2)
+        x = _node(queue, _FIRST_EDGES, outer[i])
+        own, u, v = inverse * sx.dot(x, x), -2 * outer[i, 0], -2 * outer[i, 1]
         row = full(0.0)
         for j in range(len(inner)):
-            dx = x - load(nodes, 3 * j * LANES)
-            dy = y - load(nodes, (3 * j + 1) * LANES)
-            dz = z - load(nodes, (3 * j + 2) * LANES)
-            square = dx * dx + dy * dy + dz * dz
-            value = rational(square * inverse, approximant) + offset
+            square = own + load(terms, 3 * j * LANES) + u * load(terms, (3 * j + 1) * LANES)
+            square += v * load(terms, (3 * j + 2) * LANES)
+            value = pade.quotient(square, approximant) + offset
             if kernel.pole:
                 value *= square
             row += inner[j, 2] * value
         total += outer[i, 2] * row
 
-    store(queue, _WEIGHT * LANES, load(queue, _WEIGHT * LANES) * total * power / kernel.excess)
+    total *= gain / kernel.excess * (power * typical if kernel.pole else power)
+    store(queue, _WEIGHT * LANES, load(queue, _WEIGHT * LANES) * total)
     for lane in range(work.lengths[first, second]):
-        means[work.targets[first, second, lane]] += queue[_WEIGHT, lane]
+        means[work.targets[first, second, lane]] += queue[_WEIGHT * LANES + lane]
     work.lengths[first, second] = 0

@@ -29,6 +29,9 @@ _ORDERS: tuple[dict[int, float], ...] = (
         12: MAX_TRIANGLE_ORDER,
     },
 )
+# By dimension, the degree of the kernel's Padé approximant for each order of a rule. It errs most
+# at the least and the greatest distance, which little of a triangle reaches.
+_PADE_SHARE = (0.0, 0.75, 0.6)
 
 
 @functools.cache
@@ -48,13 +51,13 @@ class Rules(NamedTuple):
 
     Attributes:
         choice: The number of the rule for each dimension and order, in STEPS to an order.
-        orders: The order of each rule.
+        pade_degrees: The degree of a Padé approximant that is as accurate as each rule.
         starts: Where each rule starts in `nodes`.
         nodes: Rows (u, v, weight), for the point a + u (b − a) + v (c − a) of a simplex abc.
     """
 
     choice: Indices
-    orders: Floats
+    pade_degrees: Indices
     starts: Indices
     nodes: Floats
 
@@ -64,16 +67,18 @@ def packed_rules() -> Rules:
     """The rules of all three dimensions."""
     choice, needed = [], np.arange(STEPS * MAX_SEGMENT_ORDER) / STEPS
     rules: list[Floats] = []
+    degrees: list[int] = []
     for dim, orders in enumerate(_ORDERS):
         cheapest = np.searchsorted(list(orders.values())[:-1], needed, side="right")
         choice.append(len(rules) + cheapest)
+        degrees += [int(_PADE_SHARE[dim] * order) + 1 for order in orders.values()]
         for points, weights in (simplex_rule(dim, degree) for degree in orders):
             rules.append(
                 np.column_stack([points[:, 1:], np.zeros((len(points), 2 - dim)), weights])
             )
     return Rules(
         choice=np.array(choice, dtype=np.uint32),
-        orders=np.array([order for orders in _ORDERS for order in orders.values()]),
+        pade_degrees=np.array(degrees),
         starts=offsets_of([len(rule) for rule in rules]),
         nodes=np.vstack(rules),
     )

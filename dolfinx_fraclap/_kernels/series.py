@@ -24,6 +24,7 @@ from dolfinx_fraclap._kernels.power import exp2_minus, log2
 from dolfinx_fraclap._kernels.simd import (
     LANES,
     Pack,
+    aligned_zeros,
     any_lane,
     full,
     load,
@@ -127,8 +128,8 @@ def _fill_block(
     triangle: int,
     block: Floats,
 ) -> None:
-    pack = np.zeros((column_table.shape[1], LANES))
-    derivatives = np.zeros((len(series.basis.factorials) + 1, LANES))
+    pack = aligned_zeros(column_table.shape[1])
+    derivatives = aligned_zeros(len(series.basis.factorials) + 1)
     for first in range(0, len(columns), LANES):
         for lane in range(LANES):
             column = columns[min(first + lane, len(columns) - 1)]

@@ -9,10 +9,18 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    register_jitable,
+    register_model,
+    type_callable,
+)
 
 from dolfinx_fraclap._arrays import Floats
 
@@ -26,6 +34,14 @@ _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
 _ONE, _SQRT_HALF = 0x3FF0000000000000, 0x3FE6A09E667F3BCD
 _TWO_TO_12, _TWO_TO_52 = 0x40B0000000000000, 0x4330000000000000
+
+
+@register_jitable
+def aligned_zeros(rows: int, columns: int = LANES) -> Floats:
+    """Work space that starts on a cache line. A load across two lines takes twice as long."""
+    spare = np.zeros(rows * columns + 8)
+    start = -np.int64(spare.ctypes.data) % 64 // 8
+    return spare[start : start - 8].reshape(rows, columns)
 
 
 class _VectorType(types.Type):
