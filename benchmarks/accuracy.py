@@ -38,8 +38,8 @@ def worst_errors(domain: str, h: float, grading: float, s: float) -> dict[str, l
     }
 
 
-def errors_at_scale(domain: str, h: float, s: float) -> list[float]:
-    V, tol = space(domain, h), 1e-5
+def errors_at_scale(domain: str, h: float, s: float, tol: float) -> list[float]:
+    V = space(domain, h)
     loads = [1.0, lambda x: x[0] * x[0] > 0.25, lambda x: (x[0] * 300) % 1 - 0.5]
     operators = (fl.FractionalLaplacian(V, s, kind="h2", tol=t) for t in (tol, tol / 100))
     loose, tight = ([fl.PoissonProblem(A, f).solve() for f in loads] for A in operators)
@@ -55,10 +55,10 @@ def worst_case() -> None:
 
 
 def at_scale() -> None:
-    """100,000 unknowns at tol = 1e-5, against a matrix 100 times tighter"""
-    for domain, h in (("interval", 2e-5), ("disk", 0.006)):
+    """100,000 unknowns at tol = 1e-5, and 5,000 in 3D at 1e-4, against a tol 100 times less"""
+    for domain, h, tol in (("interval", 2e-5, 1e-5), ("disk", 0.006, 1e-5), ("ball", 0.079, 1e-4)):
         for s in (0.1, 0.5, 0.9):
-            errors = run(errors_at_scale, domain, h, s, ranks=2)
+            errors = run(errors_at_scale, domain, h, s, tol, ranks=2)
             print(f"{domain}, s = {s}, f constant, a step, a saw:", *(f"{e:.3f}" for e in errors))
 
 

@@ -41,11 +41,17 @@ def _best_seconds(function: Callable[..., None], *arguments: Any) -> float:
     return min(timeit.repeat(lambda: function(*arguments), number=1, repeat=30))
 
 
+def bandwidth() -> float:
+    """Bytes read a second from far beyond the caches."""
+    large = np.ones(2**26)
+    return large.nbytes / _best_seconds(_sum, large, np.empty(LANES))
+
+
 def measure() -> dict[str, Any]:
-    """Bytes read a second from far beyond the caches, and powers a second within them."""
-    large, small = np.ones(2**26), np.linspace(0.1, 2, 2**14)
+    """The bandwidth, and powers a second within the caches."""
+    small = np.linspace(0.1, 2, 2**14)
     return {
-        "bandwidth": large.nbytes / _best_seconds(_sum, large, small.copy()),
+        "bandwidth": bandwidth(),
         "powers": len(small) / _best_seconds(_our_powers, small, -1.75, small.copy()),
         "libm": len(small) / _best_seconds(_libm_powers, small, -1.75, small.copy()),
     }

@@ -4,7 +4,10 @@ PEER_PYTHON names the Python of an environment that has PyNucleus. Without it, o
 Errors are relative L² distances of the solution for f = 1 from that with the exact Galerkin matrix.
 """
 
+import itertools
+import math
 import os
+import statistics
 import subprocess
 import tempfile
 from collections import defaultdict
@@ -24,10 +27,7 @@ import limits
 PEER_PYTHON = os.environ.get("PEER_PYTHON")
 # By kind: the cell sizes, of which the last is the one compared in full.
 SIZES = {"dense": (0.1, 0.05, 0.025), "h2": (0.1, 0.05, 0.025, 0.0125)}
-TOLERANCES = {
-    "dense": (1e-3, 1e-4, 1e-5, 2e-6, 1e-6, 1e-7),
-    "h2": (1e-2, 1e-3, 7e-4, 5e-4, 1e-4, 1e-5, 1e-6),
-}
+TOLERANCES = {"dense": (1e-3, 1e-4, 1e-5, 1e-6, 1e-7), "h2": (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)}
 Figures = dict[str, Any]
 
 
@@ -36,13 +36,22 @@ def solution(A: fl.FractionalLaplacian) -> fem.Function:
 
 
 def ours(V: fem.FunctionSpace, s: float, kind: str, tol: float) -> tuple[Figures, fem.Function]:
-    seconds = []
+    """The median of three assemblies, since the peer's single long one averages out noise too."""
+    seconds, products, bandwidths = [], [], []
     for _ in range(3):
         A = None  # so that two matrices are never held at once
         A, elapsed = harness.timed(lambda: fl.FractionalLaplacian(V, s, kind=kind, tol=tol))
         seconds.append(elapsed)
-    figures = {"seconds": min(seconds), "product": harness.product_seconds(A), "bytes": A.nbytes}
-    return figures | {"unknowns": A.unknowns}, solution(A)
+        products.append(harness.product_seconds(A))
+        bandwidths.append(limits.bandwidth())
+    figures = {
+        "unknowns": A.unknowns,
+        "seconds": statistics.median(seconds),
+        "product": statistics.median(products),
+        "bandwidth": statistics.median(bandwidths),
+        "bytes": A.nbytes,
+    }
+    return figures, solution(A)
 
 
 def theirs(V: fem.FunctionSpace, s: float, kind: str, h: float) -> tuple[Figures, fem.Function]:
@@ -58,28 +67,47 @@ def theirs(V: fem.FunctionSpace, s: float, kind: str, h: float) -> tuple[Figures
     return figures | {"unknowns": len(dofs)}, u
 
 
+def matching_tol(
+    V: fem.FunctionSpace, s: float, kind: str, exact: fem.Function, error: float
+) -> float:
+    """The loosest tol that is as accurate, on a scale with ten steps to a decade."""
+    for step in itertools.count(round(-10 * math.log10(error)) - 10):
+        tol = float(f"{10 ** (-step / 10):.1e}")
+        A = fl.FractionalLaplacian(V, s, kind=kind, tol=tol)
+        if harness.distance(solution(A), exact) <= error:
+            break
+    return tol
+
+
 def compare(kind: str, h: float, s: float, tolerances: list[float]) -> dict[str, Figures]:
     """The figures of the peer, and of ours at each tolerance."""
     harness.warm_up(kind)
     V = harness.space("disk", h)
     exact = solution(fl.FractionalLaplacian(V, s, kind=kind, tol=1e-10))
-    results = {f"{tol:.0e}": ours(V, s, kind, tol) for tol in tolerances}
+    results = {}
     if PEER_PYTHON:
         results["peer"] = theirs(V, s, kind, h)
+        if h == SIZES[kind][-1]:
+            error = harness.distance(results["peer"][1], exact)
+            tolerances = [*tolerances, matching_tol(V, s, kind, exact, error)]
+    for tol in sorted(set(tolerances), reverse=True):
+        results[f"{tol:.1e}"] = ours(V, s, kind, tol)
     return {
         name: figures | {"error": harness.distance(u, exact)}
         for name, (figures, u) in results.items()
     }
 
 
-def show(results: dict[str, Figures], bandwidth: float) -> None:
+def show(results: dict[str, Figures]) -> None:
     peer = results.get("peer")
     for name, r in results.items():
         line = (
             f"{name:>7}: error {r['error']:.1e}, assembly {r['seconds']:6.2f} s, product "
-            f"{1e3 * r['product']:5.1f} ms ({r['bytes'] / r['product'] / bandwidth:.0%} of the "
-            f"bandwidth), {r['bytes'] / r['unknowns']:.0f} bytes an unknown"
+            f"{1e3 * r['product']:5.1f} ms, {r['bytes'] / r['unknowns']:.0f} bytes an unknown"
         )
+        if r is not peer:
+            share = r["bytes"] / r["product"] / r["bandwidth"]
+            line += f", {share:.0%} of {r['bandwidth'] / 1e9:.1f} GB/s"
         if peer and r is not peer:
             ratios = (f"{peer[key] / r[key]:.1f}" for key in ("seconds", "product", "bytes"))
             line += f"; the peer's over these: {', '.join(ratios)}"
@@ -89,19 +117,17 @@ def show(results: dict[str, Figures], bandwidth: float) -> None:
 
 def side_by_side() -> None:
     """The unit disk: each tol, and the peer with its defaults"""
-    bandwidth = limits.measure()["bandwidth"]
-    print(f"Memory bandwidth: {bandwidth / 1e9:.1f} GB/s")
     by_size: dict[str, list[tuple[float, float]]] = defaultdict(list)
     by_error: dict[str, list[tuple[float, float]]] = defaultdict(list)
     for kind, sizes in SIZES.items():
         for s, h in [*((0.75, h) for h in sizes), (0.25, sizes[-1])]:
             in_full = h == sizes[-1]
             results = harness.run(compare, kind, h, s, TOLERANCES[kind] if in_full else [1e-5])
-            print(f"{kind}, s = {s}, {results['1e-05']['unknowns']} unknowns")
-            show(results, bandwidth)
+            print(f"{kind}, s = {s}, {results['1.0e-05']['unknowns']} unknowns")
+            show(results)
             for name, r in results.items() if s == 0.75 else ():
                 label = f"{'PyNucleus' if name == 'peer' else 'ours'}, {kind}"
-                if name in ("peer", "1e-05"):
+                if name in ("peer", "1.0e-05"):
                     by_size[label].append((r["unknowns"], r["seconds"]))
                 if in_full:
                     by_error[f"{label}, N = {r['unknowns']:,}"].append((r["seconds"], r["error"]))

@@ -5,8 +5,9 @@ by lane, and broadcast scalars. Packs are LLVM vectors, so a loop over them is v
 construction, and LLVM splits them to fit the registers of whatever processor it compiles for.
 """
 
+import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -150,20 +151,6 @@ def loader(width: int) -> Any:
 load = loader(LANES)
 
 
-def shuffler(lanes: Sequence[int]) -> Any:
-    """Make the function that builds a pack from these lanes of another."""
-
-    @intrinsic
-    def shuffle(typing: Any, pack: Any) -> Any:
-        def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-            mask = ir.Constant(ir.VectorType(_INT32, len(lanes)), list(lanes))
-            return builder.shuffle_vector(values[0], values[0], mask)
-
-        return _PackType(len(lanes))(pack), emit
-
-    return shuffle
-
-
 @intrinsic
 def full(typing: Any, value: Any) -> Any:
     """A pack with this value in every lane."""
@@ -206,6 +193,17 @@ def any_lane(typing: Any, mask: Any) -> Any:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(mask), emit
+
+
+@intrinsic
+def lane_sum(typing: Any, pack: Any) -> Any:
+    """The sum of the lanes, in their order."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        lanes = (builder.extract_element(values[0], _INT32(k)) for k in range(pack.width))
+        return functools.reduce(builder.fadd, lanes)
+
+    return types.float64(pack), emit
 
 
 @intrinsic

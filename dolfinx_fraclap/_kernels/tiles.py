@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from dolfinx_fraclap._arrays import Floats, Indices
 from dolfinx_fraclap._kernels.jit import inline, kernel
-from dolfinx_fraclap._kernels.simd import Pack, full, load, loader, shuffler, store
+from dolfinx_fraclap._kernels.simd import Pack, lane_sum, loader, store
 
 TILE = 4
 
@@ -78,18 +78,55 @@ def joined(parts: list[Tiles], dtype: DTypeLike) -> Tiles:
     return Tiles(rows, lengths, columns.astype(np.int32), values)
 
 
-_load_side = loader(TILE)
-_as_rows = shuffler([j for _ in range(TILE) for j in range(TILE)])
-_as_columns = shuffler([i for i in range(TILE) for _ in range(TILE)])
-_transposed = shuffler([TILE * j + i for i in range(TILE) for j in range(TILE)])
-_row_0, _row_1, _row_2, _row_3 = (shuffler(range(TILE * i, TILE * (i + 1))) for i in range(TILE))
+_load_side, _ZEROS = loader(TILE), np.zeros(TILE)
+_Rows = tuple[Pack, Pack, Pack, Pack]
 
 
 @inline
-def _add_rows(vector: Floats, at: int, tile: Pack) -> None:
-    """Add the rows of a tile to four entries of a vector."""
-    total = (_load_side(vector, at) + _row_0(tile)) + _row_1(tile) + _row_2(tile) + _row_3(tile)
-    store(vector, at, total)
+def _no_rows() -> _Rows:
+    zeros = _load_side(_ZEROS, 0)
+    return zeros, zeros, zeros, zeros
+
+
+@inline
+def _rows(tiles: Tiles, tile: np.uint64) -> _Rows:
+    at = TILE * TILE * np.int64(tile)
+    return (
+        _load_side(tiles.values, at),
+        _load_side(tiles.values, at + TILE),
+        _load_side(tiles.values, at + 2 * TILE),
+        _load_side(tiles.values, at + 3 * TILE),
+    )
+
+
+@inline
+def _with_products(sums: _Rows, rows: _Rows, x: Pack) -> _Rows:
+    """Sums whose lanes `_add_sums` will total: once for a whole run of tiles."""
+    return (
+        sums[0] + rows[0] * x,
+        sums[1] + rows[1] * x,
+        sums[2] + rows[2] * x,
+        sums[3] + rows[3] * x,
+    )
+
+
+@inline
+def _add_sums(y: Floats, row: int, sums: _Rows) -> None:
+    for i in range(TILE):
+        y[TILE * row + i] += lane_sum(sums[i])
+
+
+@inline
+def _factors(x: Floats, row: int) -> tuple[float, ...]:
+    return x[TILE * row], x[TILE * row + 1], x[TILE * row + 2], x[TILE * row + 3]
+
+
+@inline
+def _add_combination(y: Floats, at: int, rows: _Rows, x: tuple[float, ...]) -> None:
+    """Add a transposed tile's product to four entries of a vector."""
+    store(
+        y, at, _load_side(y, at) + x[0] * rows[0] + x[1] * rows[1] + x[2] * rows[2] + x[3] * rows[3]
+    )
 
 
 @kernel
@@ -97,13 +134,13 @@ def add_symmetric_product(tiles: Tiles, x: Floats, y: Floats) -> None:
     """y += (T + Tᵀ) x, reading each tile once."""
     tile = np.uint64(0)
     for run, row in enumerate(tiles.rows):
-        own, sums = _as_columns(_load_side(x, TILE * row)), full(0.0)
+        own, sums = _factors(x, row), _no_rows()
         for _ in range(tiles.lengths[run]):
-            values, at = load(tiles.values, TILE * TILE * tile), TILE * tiles.columns[tile]
-            sums += values * _as_rows(_load_side(x, at))
-            _add_rows(y, at, values * own)
+            rows, at = _rows(tiles, tile), TILE * tiles.columns[tile]
+            sums = _with_products(sums, rows, _load_side(x, at))
+            _add_combination(y, at, rows, own)
             tile += np.uint64(1)
-        _add_rows(y, TILE * row, _transposed(sums))
+        _add_sums(y, row, sums)
 
 
 @kernel
@@ -111,23 +148,24 @@ def sweep_forwards(tiles: Tiles, x: Floats) -> None:
     """x[rows] += T x[columns], one run after the other."""
     tile = np.uint64(0)
     for run, row in enumerate(tiles.rows):
-        sums = full(0.0)
+        sums = _no_rows()
         for _ in range(tiles.lengths[run]):
-            others = _as_rows(_load_side(x, TILE * tiles.columns[tile]))
-            sums += load(tiles.values, TILE * TILE * tile) * others
+            sums = _with_products(
+                sums, _rows(tiles, tile), _load_side(x, TILE * tiles.columns[tile])
+            )
             tile += np.uint64(1)
-        _add_rows(x, TILE * row, _transposed(sums))
+        _add_sums(x, row, sums)
 
 
 @kernel
 def sweep_backwards(tiles: Tiles, y: Floats) -> None:
-    """The transpose of `sweep_forwards`."""
-    stop = len(tiles.columns)
+    """The transpose of `sweep_forwards`. Each run goes backwards too, or prefetching would fail."""
+    tile = np.uint64(len(tiles.columns))
     for run in range(len(tiles.rows) - 1, -1, -1):
-        own = _as_columns(_load_side(y, TILE * tiles.rows[run]))
-        for tile in range(stop - tiles.lengths[run], stop):
-            _add_rows(y, TILE * tiles.columns[tile], load(tiles.values, TILE * TILE * tile) * own)
-        stop -= tiles.lengths[run]
+        own = _factors(y, tiles.rows[run])
+        for _ in range(tiles.lengths[run]):
+            tile -= np.uint64(1)
+            _add_combination(y, TILE * tiles.columns[tile], _rows(tiles, tile), own)
 
 
 class Pairs(NamedTuple):

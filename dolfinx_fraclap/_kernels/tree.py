@@ -27,8 +27,8 @@ CLUSTER = np.dtype(
 )
 
 # By dimension. These balance the memory of near and far blocks.
-_LEAF_SIZE = {1: 16, 2: 64, 3: 96}
-_SEPARATION = {1: 0.7, 2: 0.35, 3: 0.2}  # in diagonals of the box
+_LEAF_SIZE = {1: 16, 2: 48, 3: 96}
+_SEPARATION = {1: 0.7, 2: 0.28, 3: 0.2}  # in diagonals of the box
 
 
 @dataclass(frozen=True)
