@@ -22,7 +22,7 @@ from dolfinx_fraclap._kernels.tree import build_tree
 _SINGLE_TOLERANCE, _SINGLE_MASS = 5e-7, 1e-15
 
 # By dimension: the peak memory of assembly for each unknown at tol = 1e-5, as measured.
-_PEAK_BYTES = {1: 2_000, 2: 7_500, 3: 90_000}
+_PEAK_BYTES = {1: 2_100, 2: 8_500, 3: 90_000}
 
 
 def h2_peak_bytes(geometry: Geometry, tol: float) -> float:
