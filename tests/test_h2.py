@@ -51,6 +51,16 @@ def test_tol_holds_where_it_is_tightest(mesh, s):
 
 
 @pytest.mark.parametrize(
+    ("h", "s", "tolerances"), [(0.04, 0.5, [0.1, 1e-2, 1e-8]), (0.027, 0.9, [1e-3])]
+)
+def test_tol_holds_on_a_deep_tree(h, s, tolerances):
+    V = hp.p1(fl.meshes.disk(hp.WORLD, h))
+    exact = fl.FractionalLaplacian(V, s, kind="dense", tol=min(tolerances) / 100)
+    for tol in tolerances:
+        assert hp.worst_solution_error(fl.FractionalLaplacian(V, s, tol=tol), exact) < tol
+
+
+@pytest.mark.parametrize(
     "mesh",
     [hp.rings(30, 0.6), hp.chain(np.append(0, 0.7 ** np.arange(200)[::-1])), hp.chain([0, 1, 3])],
     ids=["rings", "geometric interval", "one unknown"],

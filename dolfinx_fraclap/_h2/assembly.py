@@ -43,7 +43,7 @@ def assemble_h2(entries: Entries) -> tuple[PETSc.Mat, int]:
 
     tree = build_tree(entries.table, entries.accuracy, entries.series)
     blocks = find_blocks(comm, tree)
-    bases = build_bases(entries, tree, blocks)
+    bases = build_bases(entries, tree, blocks, dtype)
     layout = make_layout(comm, len(tree.order), bases)
     transfers = transfer_tiles(tree, bases, layout, dtype)
     far, far_sums = far_field(entries, tree, blocks, bases, layout, dtype)

@@ -27,7 +27,9 @@ class _Partner(NamedTuple):
     places: Indices
 
 
-def build_bases(entries: Entries, tree: Tree, blocks: Blocks) -> list[Basis | None]:
+def build_bases(
+    entries: Entries, tree: Tree, blocks: Blocks, dtype: DTypeLike
+) -> list[Basis | None]:
     """The basis of each own cluster that needs one, from the leaves up."""
     accuracy, table = entries.accuracy, entries.table
     series = sharpened(point_series(accuracy))
@@ -37,11 +39,12 @@ def build_bases(entries: Entries, tree: Tree, blocks: Blocks) -> list[Basis | No
         cluster = tree.clusters[number]
         if cluster["child"] < 0:
             hats = tree.order[cluster["start"] : cluster["stop"]]
-            bases[number] = leaf_basis(accuracy, series, table, cluster, hats)
+            basis = leaf_basis(accuracy, series, table, cluster, hats)
         else:
             children = bases[cluster["child"] : cluster["child"] + 2]
             skeletons = (child.skeleton for child in children if child is not None)
-            bases[number] = parent_basis(accuracy, series, table, cluster, *skeletons)
+            basis = parent_basis(accuracy, series, table, cluster, *skeletons)
+        bases[number] = replace(basis, transfer=basis.transfer.astype(dtype))
 
     for level in reversed(tree.levels()):
         in_parallel(build, (n for n in level if blocks.needs_basis[n]), entries.threads)
@@ -130,7 +133,7 @@ def _sums_on_hats(tree: Tree, bases: list[Basis | None], sums: list[Floats]) -> 
     for number, basis in enumerate(bases):
         if basis is None:
             continue
-        cluster, below = tree.clusters[number], basis.interpolation @ sums[number]
+        cluster, below = tree.clusters[number], basis.interpolated(sums[number])
         if (child := cluster["child"]) < 0:
             on_hats[cluster["start"] : cluster["stop"]] = below
         else:

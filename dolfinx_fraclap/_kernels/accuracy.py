@@ -24,6 +24,8 @@ _SERIES_FACTOR = {1: 0.01, 2: 0.6, 3: 2.0}
 # mesh they are alike at every vertex, so they add up in the smoothest.
 _SMOOTH_FACTOR, _ROUGH_FACTOR = 0.05, 0.003
 _SKELETON_FACTOR, _BASIS_FACTOR, _TILE_FACTOR = 1.2, 0.25, 0.025
+# Beyond these the estimates fail, and there is little left to save.
+LOOSEST_TOL, _LOOSEST_SKELETON = 2e-3, 2.5e-4
 
 
 def laplace_eigenvalue(dim: int, radius: float) -> float:
@@ -71,20 +73,20 @@ class Accuracy:
         rough = _ROUGH_FACTOR * masses ** (-2 * self.s / self.dim)
         return self.tol * masses * np.minimum(smooth, rough)
 
-    @property
-    def _damped_tol(self) -> float:
+    def _damped_tol(self, growth: float, limit: float) -> float:
         """The errors of a compression oscillate. For small s, the solve does not damp them."""
-        return self.tol * min(0.03 * 1000**self.s, 1.0)
+        return self.tol * min(0.03 * growth**self.s, limit)
 
     def skeleton_tolerance(self, distances: Any) -> Any:
         """The relative error of a skeleton at these distances, which row sums will inherit."""
         weights = np.minimum(distances / self.radius, 1) ** (2 * self.s)
-        return np.maximum(_SKELETON_FACTOR * self._damped_tol * weights, 1e-15)
+        farthest = min(_SKELETON_FACTOR * self._damped_tol(150, 1.0), _LOOSEST_SKELETON)
+        return np.maximum(farthest * weights, 1e-15)
 
     def _stored_tol(self, distances: Any) -> Any:
-        """Exact row sums spare stored entries the factor (r/R)^2s, but in 1D only r/R of it."""
-        power = max(2 * self.s - 1, 0) if self.dim == 1 else 0
-        return self._damped_tol * np.minimum(distances / self.radius, 1) ** power
+        """Exact row sums spare stored entries r/R of the factor (r/R)^2s."""
+        weights = np.minimum(5 * distances / self.radius, 1) ** max(2 * self.s - 1, 0)
+        return self._damped_tol(1000, 0.5) * weights
 
     def basis_tolerance(self, distance: Any) -> float:
         """The relative error of a stored basis that serves from this distance on."""

@@ -8,7 +8,7 @@ potentials to the accuracy of `tol`, is orthonormal in the lumped L² product, a
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -45,13 +45,21 @@ class Basis:
     """A cluster's skeleton, and the maps between it and its children, or its hats if it has none.
 
     Attributes:
-        interpolation: Takes B to the far entries of the children's skeletons.
+        order: The hats of the children's skeletons, with those of this skeleton first.
+        interpolation: Takes B to the far entries of the others.
         transfer: Takes the coefficients of the children to those of the cluster.
     """
 
     skeleton: Skeleton
+    order: Indices
     interpolation: Floats
     transfer: Floats
+
+    def interpolated(self, values: Floats) -> Floats:
+        """Far entries or their sums on the children's skeletons, from those on this one."""
+        below = np.empty(len(self.order))
+        below[self.order] = np.concatenate([values, self.interpolation @ values])
+        return below
 
 
 def leaf_basis(
@@ -61,7 +69,7 @@ def leaf_basis(
     masses = table[hats, MASS]
     whole = Skeleton(hats, np.diag(masses**-0.5), np.ones(len(hats)), masses.sum())
     basis = _compress(accuracy, series, table, cluster, whole)
-    return Basis(basis.skeleton, basis.interpolation, basis.transfer * np.sqrt(masses))
+    return replace(basis, transfer=basis.transfer * np.sqrt(masses))
 
 
 def parent_basis(
@@ -96,16 +104,17 @@ def _compress(
 
     masses = table[source.hats, MASS]
     relative = potentials / (masses[:, None] * accuracy.skeleton_tolerance(distances))
-    chosen, interpolation = _interpolative_rows(relative)
-    interpolation *= masses[:, None] / masses[chosen]
+    chosen, others, interpolation = _interpolative_rows(relative)
+    interpolation *= masses[others, None] / masses[chosen]
 
     threshold = accuracy.basis_tolerance(cluster["clearance"]) * math.sqrt(source.mass)
     transfer = _leading_directions(source.projection @ potentials, threshold)
-    projection = transfer @ source.projection @ interpolation
-    skeleton = Skeleton(
-        source.hats[chosen], projection, source.weights @ interpolation, source.mass
+    projection, weights = (
+        rows[..., chosen] + rows[..., others] @ interpolation
+        for rows in (transfer @ source.projection, source.weights)
     )
-    return Basis(skeleton, interpolation, transfer)
+    skeleton = Skeleton(source.hats[chosen], projection, weights, source.mass)
+    return Basis(skeleton, np.concatenate([chosen, others]), interpolation, transfer)
 
 
 def _pivoted_factor(matrix: Floats, threshold: float) -> tuple[Floats, Indices]:
@@ -131,12 +140,11 @@ def _upper_rows(transposed: Floats, count: int) -> Floats:
     return rows
 
 
-def _interpolative_rows(matrix: Floats) -> tuple[Indices, Floats]:
-    """Few rows, and the combinations of them that give each row with an error below 1."""
+def _interpolative_rows(matrix: Floats) -> tuple[Indices, Indices, Floats]:
+    """Few rows, the others, and the combinations of the few that give those to within 1."""
     factor, pivots = _pivoted_factor(matrix, 1.0)
-    combinations = np.empty(factor.T.shape)
-    combinations[pivots] = lapack.dtrtrs(factor[:, : len(factor)], factor)[0].T
-    return pivots[: len(factor)], combinations
+    rank = len(factor)
+    return pivots[:rank], pivots[rank:], lapack.dtrtrs(factor[:, :rank], factor[:, rank:])[0].T
 
 
 def _leading_directions(matrix: Floats, threshold: float) -> Floats:

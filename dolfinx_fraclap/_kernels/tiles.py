@@ -46,7 +46,7 @@ def cut_into_tiles(
     kept = np.empty(height * len(columns), dtype=np.int32)
     values = np.empty((len(kept), TILE, TILE))
     limits = np.full(len(columns), thresholds**2)
-    count = _cut(np.ascontiguousarray(panel), limits, lengths, kept, values)
+    count = _cut(np.ascontiguousarray(panel, dtype=float), limits, lengths, kept, values)
     rows = np.arange(first_row, first_row + height, dtype=np.int32)
     return Tiles(rows, lengths, columns[kept[:count]], values[:count].astype(dtype))
 

@@ -1,5 +1,6 @@
 """A binary tree of clusters of hats."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,7 +29,7 @@ CLUSTER = np.dtype(
 
 # By dimension. These balance the memory of near and far blocks.
 _LEAF_SIZE = {1: 16, 2: 48, 3: 96}
-_SEPARATION = {1: 0.7, 2: 0.28, 3: 0.2}  # in diagonals of the box
+_SEPARATION = {1: 0.7, 2: 0.28, 3: 0.2}  # in diagonals of the box, at loose tolerances
 
 
 @dataclass(frozen=True)
@@ -69,9 +70,14 @@ def build_tree(table: Floats, accuracy: Accuracy, series: Series) -> Tree:
     reach = np.maximum(convergence_distance(series, clusters["convergence"]), 2.001 * overhang)
     clusters["convergence"] = reach
     # Against a point, a series converges from about two thirds of the distance for a like hat.
-    separation = overhang + _SEPARATION[accuracy.dim] * diagonals(clusters)
+    separation = overhang + _separation(accuracy) * diagonals(clusters)
     clusters["clearance"] = np.maximum(separation, 0.7 * reach)
     return Tree(clusters, level_starts, order)
+
+
+def _separation(accuracy: Accuracy) -> float:
+    """More digits need more distance, or the ranks would outgrow the points that sample them."""
+    return _SEPARATION[accuracy.dim] * min(max(-math.log10(accuracy.tol) / 4, 1.0), 1.5)
 
 
 def _halve(hats: Indices, points: Floats, unit: int) -> int:
