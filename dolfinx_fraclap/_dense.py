@@ -3,12 +3,13 @@
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_fraclap._arrays import Indices
+from dolfinx_fraclap._arrays import Indices, spatial_order
 from dolfinx_fraclap._entries import Entries
 from dolfinx_fraclap._geometry import Geometry
+from dolfinx_fraclap._kernels.moments import VERTEX
 from dolfinx_fraclap._kernels.panels import place
 from dolfinx_fraclap._kernels.series import series_block
-from dolfinx_fraclap._parallel import Route, gather_everywhere, owners_of
+from dolfinx_fraclap._parallel import Route, gather_everywhere, global_offsets, owners_of
 from dolfinx_fraclap._threads import in_parallel
 
 _PANEL = 32  # rows
@@ -24,9 +25,11 @@ def assemble_dense(entries: Entries) -> PETSc.Mat:
     geometry = entries.geometry
     comm, interior, start = geometry.comm, geometry.interior, geometry.first_dof
     size = int(geometry.dof_offsets[-1])
-    dofs = gather_everywhere(comm, start + interior)
-    table = gather_everywhere(comm, entries.table)
-    low, high = np.searchsorted(dofs, [start, start + geometry.dof_count])
+    # The rows of a panel share the degree of their series, so they should lie close together.
+    order = spatial_order(entries.table[:, VERTEX : VERTEX + 3])
+    dofs = gather_everywhere(comm, start + interior[order])
+    table = gather_everywhere(comm, entries.table[order])
+    low, high = global_offsets(comm, len(interior))[comm.rank : comm.rank + 2]
     remote = np.r_[:low, high : len(dofs)]
 
     # PETSc stores the local rows column by column.
