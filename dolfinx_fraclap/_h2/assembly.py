@@ -57,7 +57,7 @@ def assemble_h2(entries: Entries) -> tuple[PETSc.Mat, int]:
         dofs,
         geometry.dof_count,
         transfers,
-        [*near, far],
+        near + far,
         pairs,
         row_sums,
         entries.scale,

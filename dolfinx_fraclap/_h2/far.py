@@ -17,6 +17,9 @@ from dolfinx_fraclap._kernels.tree import Tree
 from dolfinx_fraclap._parallel import add_to_owners, global_offsets
 from dolfinx_fraclap._threads import in_parallel
 
+# Joining tiles copies them, so it is done for a part of the rows at a time.
+_ROWS_PER_ROUND = 500
+
 
 class _Partner(NamedTuple):
     """A cluster, with its tiles in the work vector and its skeleton's place among all skeletons."""
@@ -73,7 +76,7 @@ def far_field(
     bases: list[Basis | None],
     layout: Layout,
     dtype: DTypeLike,
-) -> tuple[Tiles, Floats]:
+) -> tuple[list[Tiles], Floats]:
     """The couplings, with global columns, and the far field's exact row sums in tree order."""
     comm, accuracy = entries.geometry.comm, entries.accuracy
     base, series = blocks.offsets[comm.rank], sharpened(entries.series)
@@ -121,9 +124,12 @@ def far_field(
             sums,
         )
 
-    results = in_parallel(couple, by_first_cluster(blocks.far), entries.threads)
-    sums = add_to_owners(comm, offsets, [result[1:] for result in results])
-    couplings = joined([result[0] for result in results], dtype)
+    block_rows, couplings, terms = by_first_cluster(blocks.far), [], []
+    for at in range(0, len(block_rows), _ROWS_PER_ROUND):
+        results = in_parallel(couple, block_rows[at : at + _ROWS_PER_ROUND], entries.threads)
+        couplings.append(joined([result[0] for result in results], dtype))
+        terms += [result[1:] for result in results]
+    sums = add_to_owners(comm, offsets, terms)
     return couplings, _sums_on_hats(tree, bases, np.split(sums, starts[1:]))
 
 
