@@ -27,7 +27,7 @@ import limits
 PEER_PYTHON = os.environ.get("PEER_PYTHON")
 # By kind: the cell sizes, of which the last is the one compared in full.
 SIZES = {"dense": (0.1, 0.05, 0.025), "h2": (0.1, 0.05, 0.025, 0.0125)}
-TOLERANCES = {"dense": (1e-3, 1e-4, 1e-5, 1e-6, 1e-7), "h2": (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)}
+TOLERANCES = {"dense": (1e-3, 1e-4, 1e-5, 1e-6, 1e-7), "h2": (1e-3, 1e-4, 1e-5, 1e-6)}
 Figures = dict[str, Any]
 
 
