@@ -1,66 +1,78 @@
-"""How far solutions are from those with the exact matrix, in units of tol."""
+"""How far solutions are from those with the exact matrix, in units of tol.
+
+Each figure is for the worst right-hand side. To first order that is the L² norm of K⁻¹(K̃ − K).
+"""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
 
 import numpy as np
-import scipy.linalg
+from petsc4py import PETSc
 
 import dolfinx_fraclap as fl
 import harness
-from dolfinx_fraclap._arrays import Floats
-from dolfinx_fraclap._forms import Multiplier, mass_matrix
+from dolfinx_fraclap._forms import constrained, mass_matrix
 from harness import run, space
 
-TOLERANCES = (1e-3, 1e-5, 1e-8)
+ORDERS = (0.1, 0.5, 0.9)
+Map = Callable[[PETSc.Vec], PETSc.Vec]
 
 
-def worst_errors(domain: str, h: float, grading: float, s: float) -> dict[str, list[float]]:
-    """The L² norm of K⁻¹(K − K̃), by power iteration."""
-    V = space(domain, h, grading)
-    exact = fl.FractionalLaplacian(V, s, kind="dense", tol=1e-10)
-    K, mass = exact.mat.getDenseArray(), mass_matrix(V).convert("dense").getDenseArray().copy()
-    stiff, root = scipy.linalg.cho_factor(K), scipy.linalg.cholesky(mass)
-
-    def worst(A: fl.FractionalLaplacian) -> float:
-        product, v = Multiplier(A.mat), np.random.default_rng(0).normal(size=len(K))
-
-        def error(u: Floats) -> Floats:
-            return product(u) - K @ u
-
-        for _ in range(10):
-            u = scipy.linalg.solve_triangular(root, v / np.linalg.norm(v))
-            change = root @ scipy.linalg.cho_solve(stiff, error(u))
-            back = error(scipy.linalg.cho_solve(stiff, root.T @ change))
-            v = scipy.linalg.solve_triangular(root, back, trans="T")
-        return float(np.linalg.norm(change))
-
-    return {
-        kind: [worst(fl.FractionalLaplacian(V, s, kind=kind, tol=tol)) / tol for tol in TOLERANCES]
-        for kind in ("dense", "h2")
-    }
+def inverse(matrix: PETSc.Mat, precondition: Callable[[PETSc.KSP], None]) -> Map:
+    """Solves to the few digits that an error needs."""
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    ksp.setType("cg")
+    ksp.setTolerances(rtol=1e-3)
+    ksp.setErrorIfNotConverged(True)
+    precondition(ksp)
+    return ksp
 
 
-def errors_at_scale(domain: str, h: float, s: float, tol: float) -> list[float]:
-    V = space(domain, h)
-    loads = [1.0, lambda x: x[0] * x[0] > 0.25, lambda x: (x[0] * 300) % 1 - 0.5]
-    operators = (fl.FractionalLaplacian(V, s, kind="h2", tol=t) for t in (tol, tol / 100))
-    loose, tight = ([fl.PoissonProblem(A, f).solve() for f in loads] for A in operators)
-    return [harness.distance(u, v) / tol for u, v in zip(loose, tight, strict=True)]
+def worst_errors(
+    mesh: tuple[str, float, float], s: float, kinds: list[str], tolerances: list[float]
+) -> dict[str, list[float]]:
+    """By power iteration, against a 100 times tighter matrix of the first kind."""
+    V = space(*mesh)
+    exact = fl.FractionalLaplacian(V, s, kind=kinds[0], tol=min(tolerances) / 100)
+    K, M = exact.mat, constrained(mass_matrix(V), exact._interior)
+    solve = inverse(K, lambda ksp: fl.attach_preconditioner(ksp, exact))
+    unweigh = inverse(M, lambda ksp: ksp.getPC().setType("jacobi"))
+
+    def norm(u: PETSc.Vec) -> float:
+        return u.dot(M @ u) ** 0.5
+
+    def worst(kind: str, tol: float) -> float:
+        A, u = fl.FractionalLaplacian(V, s, kind=kind, tol=tol), K.createVecRight()
+        u.array[:] = np.random.default_rng(MPI.COMM_WORLD.rank).normal(size=u.getLocalSize())
+        for _ in range(8):
+            change = solve(A.mat @ u - K @ u) / norm(u)
+            back = solve(M @ change)
+            u = unweigh(A.mat @ back - K @ back)
+        return round(norm(change) / tol, 2)
+
+    return {kind: [worst(kind, tol) for tol in tolerances] for kind in kinds}
 
 
-def worst_case() -> None:
-    """The greatest error over all right-hand sides, for tol = 1e-3, 1e-5 and 1e-8"""
+def show(mesh: tuple[str, float, float], kinds: list[str], tolerances: list[float]) -> None:
+    print("{}, h = {}, grading {},".format(*mesh), f"tol = {tolerances}")
+    for s in ORDERS:
+        print(f"  s = {s}: {run(worst_errors, mesh, s, kinds, tolerances, ranks=2)}")
+
+
+def small() -> None:
+    """Both kinds, against the dense matrix"""
     for mesh in (("interval", 1e-3, 1), ("disk", 0.04, 1), ("lshape", 0.1, 2), ("ball", 0.22, 1)):
-        for s in (0.1, 0.5, 0.9):
-            errors = {k: np.round(v, 2).tolist() for k, v in run(worst_errors, *mesh, s).items()}
-            print("{}, h = {}, grading {},".format(*mesh), f"s = {s}: {errors}")
+        show(mesh, ["dense", "h2"], [1e-3, 1e-5, 1e-8])
 
 
-def at_scale() -> None:
-    """100,000 unknowns at tol = 1e-5, and 5,000 in 3D at 1e-4, against a tol 100 times less"""
-    for domain, h, tol in (("interval", 2e-5, 1e-5), ("disk", 0.006, 1e-5), ("ball", 0.079, 1e-4)):
-        for s in (0.1, 0.5, 0.9):
-            errors = run(errors_at_scale, domain, h, s, tol, ranks=2)
-            print(f"{domain}, s = {s}, f constant, a step, a saw:", *(f"{e:.3f}" for e in errors))
+def large() -> None:
+    """100,000 unknowns, and 5,000 in 3D, against a tighter H² matrix"""
+    show(("interval", 2e-5, 1), ["h2"], [1e-3, 1e-5])
+    show(("disk", 0.006, 1), ["h2"], [1e-3, 1e-5])
+    show(("ball", 0.079, 1), ["h2"], [1e-3, 1e-4])
 
 
 if __name__ == "__main__":
-    harness.main(worst_case, at_scale)
+    harness.main(small, large)
