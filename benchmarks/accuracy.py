@@ -74,5 +74,11 @@ def large() -> None:
     show(("ball", 0.079, 1), ["h2"], [1e-3, 1e-4])
 
 
+def largest() -> None:
+    """Where errors have most scales to add up over, at the s and tol with the least room"""
+    for mesh in (("disk", 0.0019, 1), ("ball", 0.05, 1)):
+        print(f"{mesh[0]}, h = {mesh[1]}: {run(worst_errors, mesh, 0.1, ['h2'], [1e-3], ranks=2)}")
+
+
 if __name__ == "__main__":
-    harness.main(small, large)
+    harness.main(small, large, largest)

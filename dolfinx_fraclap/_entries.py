@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_fraclap._arrays import Floats, Indices
 from dolfinx_fraclap._geometry import Geometry
-from dolfinx_fraclap._kernels.accuracy import LOOSEST_TOL, Accuracy
+from dolfinx_fraclap._kernels.accuracy import Accuracy, working_tol
 from dolfinx_fraclap._kernels.close import close_entries
 from dolfinx_fraclap._kernels.lopsided import LOPSIDED, lopsided_entries
 from dolfinx_fraclap._kernels.moments import RADIUS, moment_table
@@ -24,8 +24,8 @@ class Entries:
 
     def __init__(self, geometry: Geometry, s: float, tol: float) -> None:
         self.geometry = geometry
-        radius = geometry.radius / geometry.unit
-        self.accuracy = Accuracy(geometry.dim, s, min(tol, LOOSEST_TOL), radius)
+        tol = working_tol(tol, geometry.dim, geometry.unknowns)
+        self.accuracy = Accuracy(geometry.dim, s, tol, geometry.radius / geometry.unit)
         self.series = hat_series(self.accuracy)
         self.scale = geometry.unit ** (geometry.dim - 2 * s)
         self.threads = thread_count()

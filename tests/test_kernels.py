@@ -18,6 +18,7 @@ from dolfinx_fraclap._kernels import (
     riesz,
     simd,
 )
+from dolfinx_fraclap._kernels.accuracy import working_tol
 from dolfinx_fraclap._kernels.history import DirectHistory, FastHistory
 from dolfinx_fraclap._kernels.monomials import monomials
 from dolfinx_fraclap._kernels.patch import Patch
@@ -178,3 +179,14 @@ def test_poles_fit_the_symbol():
         assert ratios.max() < 1.5 * ratios.min()
         assert weights.min() > 0
         assert len(shifts) <= 2 + np.log10(high) * 0.8
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_tighter_tol_or_a_larger_mesh_never_loosens_the_matrix(dim):
+    tolerances, sizes = np.logspace(-12, -1, 45), [0, *(10**k for k in range(10))]
+    aims = np.array([[working_tol(tol, dim, size) for tol in tolerances] for size in sizes])
+    assert (aims <= tolerances).all()
+    assert (np.diff(aims, axis=0) <= 0).all()
+    assert (np.diff(aims, axis=1) >= 0).all()
+    # Untightened, a million unknowns in 2D err by 1.05 tol.
+    assert working_tol(1e-3, dim, 10**6) < 1e-3 / 1.05

@@ -25,7 +25,20 @@ _SERIES_FACTOR = {1: 0.01, 2: 0.6, 3: 2.0}
 _SMOOTH_FACTOR, _ROUGH_FACTOR = 0.05, 0.003
 _SKELETON_FACTOR, _BASIS_FACTOR, _TILE_FACTOR = 1.2, 0.25, 0.025
 # Beyond these the estimates fail, and there is little left to save.
-LOOSEST_TOL, _LOOSEST_SKELETON = 2e-3, 2.5e-4
+_LOOSEST_TOL, _LOOSEST_SKELETON = 2e-3, 2.5e-4
+# By dimension: the unknowns up to which the factors serve for every tol.
+_MEASURED_SIZE = {1: 110_000, 2: 110_000, 3: 6_000}
+_GROWTH_PER_DECADE, _ROOMY_TOL = 0.3, 1e-4
+
+
+def working_tol(tol: float, dim: int, unknowns: int) -> float:
+    """The tolerance to aim at. Errors add up over the scales of a mesh, so they grow like log N.
+
+    The factors leave room for that at tight tolerances, but not at loose ones.
+    """
+    decades = math.log10(max(unknowns / _MEASURED_SIZE[dim], 1))
+    reduced = min(tol, _LOOSEST_TOL) / (1 + _GROWTH_PER_DECADE * decades)
+    return min(tol, max(reduced, _ROOMY_TOL))
 
 
 def laplace_eigenvalue(dim: int, radius: float) -> float:
