@@ -16,14 +16,15 @@ class Placement:
     """Where a mesh's vertices are now, to compare with later. Every method is collective."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self._mesh, self._before = mesh, mesh.geometry.x[:, : mesh.geometry.dim].copy()
+        self._mesh, self._now = mesh, mesh.geometry.x[:, : mesh.geometry.dim]  # a view
+        self._before = self._now.copy()
         self._size = mesh.comm.allreduce(abs(self._before).max(initial=0), op=MPI.MAX)
-        self._has_warned = False
+        self._comm, self._is_shared, self._has_warned = mesh.comm, mesh.comm.size > 1, False
 
     def has_moved(self) -> bool:
         """Whether any vertex has, by more than rounding."""
-        same = np.array_equal(self._now, self._before) or self._is_small(self._now - self._before)
-        return not self._mesh.comm.allreduce(same, op=MPI.LAND)
+        same = (self._now == self._before).all() or self._is_small(self._now - self._before)
+        return not (self._comm.allreduce(bool(same), op=MPI.LAND) if self._is_shared else same)
 
     def warn_if_moved(self) -> None:
         """Warn once."""
@@ -39,7 +40,7 @@ class Placement:
         """Whether it has moved by more than a translation, a rotation or a reflection."""
         if not self.has_moved():
             return False
-        comm = self._mesh.comm
+        comm = self._comm
         if not comm.allreduce(np.isfinite(self._now).all(), op=MPI.LAND):
             return True
         count = comm.allreduce(len(self._now))
@@ -48,10 +49,6 @@ class Placement:
         error = now - before @ left @ right
         reach = comm.allreduce(abs(self._now).max(initial=self._size), op=MPI.MAX) / self._size
         return not comm.allreduce(self._is_small(error / (100 * reach)), op=MPI.LAND)
-
-    @property
-    def _now(self) -> Floats:
-        return self._mesh.geometry.x[:, : self._mesh.geometry.dim]
 
     def _is_small(self, distances: Floats) -> bool:
         return bool(np.all(abs(distances) <= _ROUNDING * self._size))

@@ -1,13 +1,13 @@
 """Threads for kernels that release the GIL, and a limit on those of BLAS."""
 
+import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
 from typing import TypeVar
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from dolfinx_fraclap._support.progress import portion
 
@@ -45,11 +45,21 @@ def in_parallel_portion(
         return in_parallel(counted, tasks, threads)
 
 
-def single_threaded_blas() -> AbstractContextManager[object]:
+@contextlib.contextmanager
+def single_threaded_blas() -> Iterator[None]:
     """Keep BLAS from starting threads of its own on top of our threads and ranks."""
-    return _libraries().limit(limits=1, user_api="blas")
+    # The controller's own `limit` takes a quarter of the time of a small step.
+    counts = [(blas, count) for blas in _libraries() if (count := blas.get_num_threads()) != 1]
+    try:
+        for blas, _ in counts:
+            blas.set_num_threads(1)
+        yield
+    finally:
+        for blas, count in counts:
+            blas.set_num_threads(count)
 
 
 @functools.cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
+def _libraries() -> list[LibController]:
+    found = ThreadpoolController().select(user_api="blas").lib_controllers
+    return [blas for blas in found if blas.get_num_threads()]

@@ -60,7 +60,8 @@ class FastHistory:
 
     def __init__(self, scheme: Scheme, alpha: float, size: int, tail: Exponentials) -> None:
         self.tail = tail
-        self._weights = weights(scheme, alpha, tail.window + 1)[1:]
+        # Twice, with the oldest first, so that a slice has those of the window at any turn.
+        self._weights = np.tile(weights(scheme, alpha, tail.window + 1)[:0:-1], 2)
         self._recent = np.zeros((tail.window, size))
         self._sums = np.zeros((0, size))
         self._older = np.zeros(size)
@@ -90,9 +91,8 @@ class FastHistory:
 
     def weighted_sum(self) -> Floats:
         """The sum for the step after the last vector."""
-        filled = min(self._count, self.tail.window)
-        ages = (self._count - 1 - np.arange(filled)) % self.tail.window
-        return self._weights[ages] @ self._recent[:filled] + self._older
+        filled, first = min(self._count, self.tail.window), -self._count % self.tail.window
+        return self._weights[first : first + filled] @ self._recent[:filled] + self._older
 
 
 History = DirectHistory | FastHistory

@@ -65,7 +65,7 @@ class LubichDerivative(CorrectedStart):
         """Every step is the same."""
 
     def prediction(self) -> Floats:
-        return np.sum(self._levels, axis=0)
+        return sum(self._levels[1:], self._levels[0].copy())
 
     def memory(self) -> Floats:
         return self._dt**-self._alpha * self.history.weighted_sum()

@@ -45,6 +45,7 @@ class Cells:
         probes: Two by each interior vertex, ahead of it and behind it in a fixed direction.
         count: The number of cells on all the ranks.
         most: The greatest number on one.
+        points: Those of the rule and the probes, if one call takes them all.
     """
 
     def __init__(self, V: fem.FunctionSpace, is_open: Flags) -> None:
@@ -63,6 +64,9 @@ class Cells:
         probed = _lies_along(corners, _DIRECTION[: self.dim]) & is_interior
         self.probes = Probes.by_corners(self.rule, self.pieces, probed, _CELL_GAP)
         self.count, self.most = (self.comm.allreduce(count, op=op) for op in (MPI.SUM, MPI.MAX))
+        self.points: Floats | None = None
+        if self.most * len(self.rule.points) <= _POINTS_PER_CALL:
+            self.points = _placed(self.rule.points, self.pieces.corners, self.probes.x)
 
     def assembled(self, moments: Floats) -> Floats:
         """The owned entries of the vector with these entries (cell, corner). Collective."""
@@ -196,18 +200,26 @@ class Integration:
     def _sample(self, pieces: Pieces, probes: Probes, most: int) -> tuple[Floats, Floats]:
         """The values at the rule's points and at the probes. No rank has over `most` pieces."""
         points = self._cells.rule.points
-        across = np.ascontiguousarray(points.T)
+        if pieces is self._cells.pieces and self._cells.points is not None:
+            both, count = self._evaluate(self._cells.points.copy()), len(pieces.cells) * len(points)
+            return both[:count].reshape(-1, len(points)).copy(), both[count:].copy()
         values, probed = np.empty((len(pieces.cells), len(points))), np.empty(len(probes.pieces))
         for batch in _batches(most, len(points)):
             near = slice(*np.searchsorted(probes.pieces, (batch.start, batch.stop)))
             count = values[batch].size
-            x = np.empty((3, count + near.stop - near.start))
-            x[:, count:] = probes.x[:, near]
-            for row, corners in zip(x, pieces.corners[:, batch], strict=True):
-                np.matmul(corners, across, out=row[:count].reshape(-1, len(points)))
-            both = self._evaluate(x)
+            both = self._evaluate(_placed(points, pieces.corners[:, batch], probes.x[:, near]))
             values[batch], probed[near] = both[:count].reshape(-1, len(points)), both[count:]
         return values, probed
+
+
+def _placed(points: Floats, corners: Floats, probes: Floats) -> Floats:
+    """The coordinates of a rule's points in some pieces, and then of their probes."""
+    count, across = corners.shape[1] * len(points), np.ascontiguousarray(points.T)
+    x = np.empty((3, count + probes.shape[1]))
+    x[:, count:] = probes
+    for row, own in zip(x, corners, strict=True):
+        np.matmul(own, across, out=row[:count].reshape(-1, len(points)))
+    return x
 
 
 def _batches(count: int, points_each: int) -> Iterator[slice]:

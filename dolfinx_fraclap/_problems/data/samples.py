@@ -73,7 +73,7 @@ class Samples:
         if inherited is not None and len(inherited.pieces):
             found = found.joined(self.unexplained(inherited, tolerance))
 
-        suspects = np.flatnonzero(self.doubts > tolerance)
+        (suspects,) = np.nonzero(self.doubts > tolerance)
         if len(suspects):
             suspects = suspects[self._misfits[suspects] > self._smooth * self._spread(suspects)]
         if not len(suspects):
@@ -94,7 +94,7 @@ class Samples:
         self, others: Witnesses, misses: Floats, weights: Floats, tolerance: float
     ) -> Witnesses:
         misfits = np.abs(misses) / _EXTRAPOLATION
-        suspects = np.flatnonzero(misfits * weights > tolerance)
+        (suspects,) = np.nonzero(misfits * weights > tolerance)
         if len(suspects):
             is_rough = misfits[suspects] > self._smooth * self._spread(others.pieces[suspects])
             suspects = suspects[is_rough & np.isfinite(misfits[suspects])]
