@@ -10,7 +10,7 @@ import numpy as np
 
 import dolfinx_fraclap as fl
 import harness
-from dolfinx_fraclap._integrals import close, series
+from dolfinx_fraclap._integrals import close, summation
 from dolfinx_fraclap._simd.jit import kernel
 from dolfinx_fraclap._simd.packs import LANES, full, load, store
 from dolfinx_fraclap._simd.power import exp2_minus, log2
@@ -73,7 +73,7 @@ def phases(kind: str, h: float, tol: float) -> dict[str, Any]:
 
         return call
 
-    series._fill_block = counted(series._fill_block, tallies["series"], -1)
+    summation._fill_block = counted(summation._fill_block, tallies["series"], -1)
     close._sum_over_facets = counted(close._sum_over_facets, tallies["quadrature"], -2)
     _, seconds = harness.timed(lambda: fl.FractionalLaplacian(V, 0.75, kind=kind, tol=tol))
     return {"seconds": seconds, "kernels": tallies}

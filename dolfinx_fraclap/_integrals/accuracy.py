@@ -79,7 +79,7 @@ class Accuracy:
     @property
     def series_degree(self) -> int:
         """The degree from which a series costs more than quadrature of the same entry."""
-        return {1: 20, 2: 12, 3: 12}[self.dim]
+        return {1: 20, 2: 12, 3: 14}[self.dim]
 
     @property
     def series_tolerance(self) -> float:

@@ -36,7 +36,7 @@ def charges_of(patch: Patch, derivatives: int) -> Charges:
     hats = np.broadcast_to(patch.cells[:, None, :], values.shape)
     carriers = np.broadcast_to(carriers[:, :, None], values.shape)
 
-    order = spatial_order(patch.points[simplices].mean(axis=1))
+    order = spatial_order(patch.points[simplices].mean(axis=1), 4)
     position = np.empty_like(order)
     position[order] = np.arange(len(order))
     on_hat = hats < patch.hat_count

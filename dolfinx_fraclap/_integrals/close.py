@@ -13,9 +13,9 @@ from scipy import sparse
 from dolfinx_fraclap._integrals.accuracy import Accuracy
 from dolfinx_fraclap._integrals.batches import in_batches
 from dolfinx_fraclap._integrals.charges import charges_of
-from dolfinx_fraclap._integrals.pair_means import GROUP, Integrator, add_means, make_integrator
+from dolfinx_fraclap._integrals.pair_means import Integrator, add_means, make_integrator, set_member
 from dolfinx_fraclap._integrals.patch import Patch
-from dolfinx_fraclap._integrals.queues import finish
+from dolfinx_fraclap._integrals.queues import GROUP, finish
 from dolfinx_fraclap._integrals.radial.potentials import Potential
 from dolfinx_fraclap._integrals.riesz import riesz_kernel
 from dolfinx_fraclap._integrals.simplices import three_corners
@@ -156,7 +156,7 @@ def _sum_over_facets(
         if max(other_count, column_count) * GROUP > len(means):
             means, potentials = aligned_zeros(2, 2 * max(other_count, column_count) * GROUP)
         _integrate_group(work, facets, start, stop, others, other_count, means)
-        _sum_potentials(facets, stop, columns, column_count, others, means, potentials)
+        _sum_potentials(facets, columns, column_count, others, other_count, means, potentials)
         for hat in rows.members[:row_count]:
             _add_to_row(facets, start, stop, hat, wanted, columns, potentials, sums)
 
@@ -196,12 +196,9 @@ def _integrate_group(
     count: int,
     means: Floats,
 ) -> None:
-    """Fill means[G, F] for the facets F of the group and the selected facets G ≤ F."""
-    for at in range(0, count * GROUP, LANES):
-        store(means, at, full(0.0))
+    """Add to means[G, F] for the facets F of the group and the selected facets G ≤ F."""
     for facet in range(start, stop):
-        for field in range(len(work.group)):
-            work.group[field, facet - start] = facets.corners[facet, field]
+        set_member(work, facet - start, facets.corners[facet])
     for position, other in enumerate(others.members[:count]):
         for at in range(0, stop - start, LANES):
             own, theirs = load(facets.log_error, start + at), facets.log_error[other]
@@ -219,24 +216,28 @@ def _integrate_group(
 @routine
 def _sum_potentials(
     facets: _Facets,
-    stop: int,
     columns: _Selection,
-    count: int,
+    column_count: int,
     others: _Selection,
+    other_count: int,
     means: Floats,
     potentials: Floats,
 ) -> None:
-    """potentials[j, F] = Σ_G q[G,j] means[G, F]."""
-    charges = facets.of_hat
-    for position in range(count):
-        hat = columns.members[position]
-        for part in range(0, GROUP, LANES):
-            total = full(0.0)
-            for at in range(charges.starts[hat], charges.starts[hat + 1]):
-                if charges.columns[at] < stop:
-                    row = np.int64(others.positions[charges.columns[at]])
-                    total += charges.values[at] * load(means, row * GROUP + part)
-            store(potentials, position * GROUP + part, total)
+    """potentials[j, F] = Σ_G q[G,j] means[G, F]. The means are left at zero."""
+    charges = facets.hats
+    for at in range(0, column_count * GROUP, LANES):
+        store(potentials, at, full(0.0))
+    for position, other in enumerate(others.members[:other_count]):
+        source = position * GROUP
+        for entry in range(charges.starts[other], charges.starts[other + 1]):
+            hat, charge = charges.columns[entry], charges.values[entry]
+            if columns.masks[hat]:
+                target = np.int64(columns.positions[hat]) * GROUP
+                for at in range(0, GROUP, LANES):
+                    added = load(potentials, target + at) + charge * load(means, source + at)
+                    store(potentials, target + at, added)
+        for at in range(0, GROUP, LANES):
+            store(means, source + at, full(0.0))
 
 
 @routine

@@ -12,7 +12,8 @@ from dolfinx_fraclap._integrals.accuracy import Accuracy
 from dolfinx_fraclap._integrals.moments import RADIUS, VERTEX, point_table
 from dolfinx_fraclap._integrals.patch import Patch
 from dolfinx_fraclap._integrals.rules import simplex_rule
-from dolfinx_fraclap._integrals.series import point_series, series_block
+from dolfinx_fraclap._integrals.series import against_points, hat_series
+from dolfinx_fraclap._integrals.summation import series_block
 from dolfinx_fraclap._support.arrays import Floats, Indices
 
 # The ratio of radii from which a pair is lopsided.
@@ -28,7 +29,7 @@ def lopsided_entries(
 
     The tiny hats are rows of the moment table, and the large ones are hats of the patch.
     """
-    series = point_series(accuracy)
+    series = against_points(hat_series(accuracy))
     nodes, weights = simplex_rule(patch.dim, _DEGREE)
     entries = np.empty(len(tiny))
     for hat in np.unique(tiny):

@@ -20,7 +20,8 @@ SHIFT = 3
 RADIUS = 6  # of the ball about the centroid that holds the support
 SIZE = 7  # the radius of a round cone with the same moment of degree _SIZE_DEGREE
 MASS = 8  # ∫φ
-MOMENTS = 9  # ∫φ(x) (x − centroid)^γ dx / (γ! ∫φ), for each monomial γ
+COVARIANCE = 9  # its entries xx, yy, zz, xy, xz and yz
+MOMENTS = 15  # ∫φ(x) (x − centroid)^γ dx / (γ! ∫φ), for each monomial γ
 
 _SIZE_DEGREE = 8
 
@@ -41,6 +42,11 @@ def moment_table(patch: Patch, degree: int) -> Floats:
     _fill_table(patch.points, patch.cells, patch.volumes, starts, cells, basis, work, table)
     table[:, MOMENTS + 1 : MOMENTS + 1 + patch.dim] = 0.0
 
+    for column, (i, j) in enumerate([(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)], COVARIANCE):
+        exponents = np.bincount([i, j], minlength=3)
+        for monomial in np.flatnonzero((basis.exponents == exponents).all(axis=1)):
+            table[:, column] = basis.factorials[monomial] * table[:, MOMENTS + monomial]
+
     # Expand |x|⁸ = (Σ x_k²)⁴ by the multinomial theorem.
     halves, odd = np.divmod(basis.exponents, 2)
     even = np.flatnonzero(~odd.any(axis=1) & (2 * halves.sum(axis=1) == _SIZE_DEGREE))
@@ -56,7 +62,7 @@ def point_table(points: Floats, origin: Floats) -> Floats:
     table = np.zeros((len(points), MOMENTS + 1))
     table[:, VERTEX : VERTEX + 3] = origin
     table[:, SHIFT : SHIFT + 3] = points
-    table[:, MASS:] = 1.0
+    table[:, MASS] = table[:, MOMENTS] = 1.0
     return table
 
 

@@ -31,10 +31,7 @@ class Monomials(NamedTuple):
 
 
 class Splittings(NamedTuple):
-    """For each monomial γ, the pairs of monomials with a + b = γ, from row `starts[γ]` on.
-
-    A row holds two pairs, so that two sums can run side by side.
-    """
+    """For each monomial γ, the pairs of monomials with a + b = γ, from row `starts[γ]` on."""
 
     starts: Indices
     parts: Indices
@@ -60,18 +57,16 @@ def monomials(dim: int, degree: int) -> Monomials:
 def splittings(dim: int, degree: int, second_degree: int) -> Splittings:
     """The splittings with |b| ≤ second_degree, less those with a part of degree 1.
 
-    Moments of degree 1 vanish about a centroid, so such a part serves only as padding.
+    Moments of degree 1 vanish about a centroid.
     """
     exponents = monomials(dim, degree).exponents
     degrees = exponents.sum(axis=1)
     wanted = (degrees[:, None] + degrees <= degree) & (degrees <= second_degree)
     parts = np.argwhere(wanted & (degrees[:, None] != 1) & (degrees != 1))
     whole = _index_of(exponents)[tuple(exponents[parts].sum(axis=1).T)]
-    odd = np.flatnonzero(np.bincount(whole, minlength=len(exponents)) % 2)
-    parts, whole = np.vstack([parts, np.tile([1, 0], (len(odd), 1))]), np.append(whole, odd)
     starts = offsets_of(np.bincount(whole, minlength=len(exponents)))
     ordered = parts[np.argsort(whole, kind="stable")]
-    return Splittings(starts.astype(np.uint32) // 2, ordered.astype(np.uint16).reshape(-1, 4))
+    return Splittings(starts.astype(np.uint32), ordered.astype(np.uint16))
 
 
 def _index_of(exponents: Indices) -> Indices:

@@ -4,7 +4,7 @@ from dolfinx_fraclap._integrals import simplices as sx
 from dolfinx_fraclap._integrals.radial.panels import locate
 from dolfinx_fraclap._integrals.radial.potentials import Smoothness
 from dolfinx_fraclap._integrals.rules import MAX_SEGMENT_ORDER, MAX_TRIANGLE_ORDER, STEPS
-from dolfinx_fraclap._integrals.simplices import Simplex
+from dolfinx_fraclap._integrals.simplices import Shape
 from dolfinx_fraclap._simd.jit import by_type, inline
 from dolfinx_fraclap._simd.packs import rough_log2, where
 from dolfinx_fraclap._simd.tables import row_at
@@ -19,29 +19,21 @@ _SPARE_AT_SEGMENTS, _SPARE_AT_TRIANGLES = 0.5, 4.0
 
 @inline
 def _power_plan(
-    beta: float, a: Simplex, a_dim: int, b: Simplex, b_dim: int, log_error: float, share: float
+    beta: float, a: Shape, a_dim: int, b: Shape, b_dim: int, log_error: float, share: float
 ) -> tuple[float, float, float]:
     """The orders that the two rules need, in STEPS, and the square of a typical distance.
 
     `a` may be a pack. The pair is this share of the one whose mean is wanted.
     """
-    a_centre, b_centre = sx.centroid(a, a_dim), sx.centroid(b, b_dim)
-    a, b = sx.relative_to(a, a_centre), sx.relative_to(b, b_centre)
-    forth, back = sx.minus(b_centre, a_centre), sx.minus(a_centre, b_centre)
+    forth = sx.separation(a, b)
     square = sx.dot(forth, forth) + _TINY
     bits = sx.greater(0.5 * beta * rough_log2(square) - log_error, _MIN_BITS)
-    bits = where(bits < _MAX_BITS, bits, _MAX_BITS)
-    a_reach, b_reach = sx.extent(a, forth), sx.extent(b, back)
+    bits = sx.lesser(bits, _MAX_BITS)
+    a_reach, b_reach = sx.extents(a[1], forth)[0], sx.extents(b[1], forth)[1]
     gap = sx.greater(square - a_reach - b_reach, 0.0) / square
-    return (
-        _in_steps(
-            a_dim, _order(a_dim, sx.square_radius(a), gap * (square - b_reach + a_reach), bits)
-        ),
-        _in_steps(
-            b_dim, _order(b_dim, sx.square_radius(b), gap * (square - a_reach + b_reach), bits)
-        ),
-        square * gap * (2.0 - gap),
-    )
+    first = _order(a_dim, a[2], gap * (square - b_reach + a_reach), bits)
+    second = _order(b_dim, b[2], gap * (square - a_reach + b_reach), bits)
+    return _in_steps(a_dim, first), _in_steps(b_dim, second), square * gap * (2.0 - gap)
 
 
 @inline
@@ -67,35 +59,33 @@ def _in_steps(dim: int, order: float) -> float:
 @inline
 def _tabulated_plan(
     function: Smoothness,
-    a: Simplex,
+    a: Shape,
     a_dim: int,
-    b: Simplex,
+    b: Shape,
     b_dim: int,
     log_error: float,
     share: float,
 ) -> tuple[float, float, float]:
     """As for a power, with higher orders for a pair that lies across the horizon."""
-    a_centre, b_centre = sx.centroid(a, a_dim), sx.centroid(b, b_dim)
-    a, b = sx.relative_to(a, a_centre), sx.relative_to(b, b_centre)
-    forth, back = sx.minus(b_centre, a_centre), sx.minus(a_centre, b_centre)
+    forth = sx.separation(a, b)
     square = sx.dot(forth, forth) + _TINY
     size = _tabulated_log_size(function, square, 0.0)
     log_error = sx.greater(log_error, size - _MAX_BITS)
     bits = sx.greater(size - log_error, _MIN_BITS)
-    a_reach, b_reach = sx.extent(a, forth), sx.extent(b, back)
+    (a_reach, a_rear), (b_rear, b_reach) = sx.extents(a[1], forth), sx.extents(b[1], forth)
     gap = sx.greater(square - a_reach - b_reach, 0.0) / square
-    a_radius, b_radius, rough = sx.square_radius(a), sx.square_radius(b), function.roughness**2
+    a_radius, b_radius, rough = a[2], b[2], function.roughness**2
     first = _order(a_dim, rough * a_radius, gap * (square - b_reach + a_reach), bits)
     second = _order(b_dim, rough * b_radius, gap * (square - a_reach + b_reach), bits)
     first, second = first + function.weight_degree, second + function.weight_degree
 
     limit = function.horizon**2
     if limit < 1e300:
-        a_rear, b_rear, both = sx.extent(a, back), sx.extent(b, forth), 2.0 * (a_radius + b_radius)
+        both = 2.0 * (a_radius + b_radius)
         across = (gap * gap * square < limit) & (square + 2.0 * (a_rear + b_rear) + both > limit)
         a_depth, b_depth = a_reach + a_rear, b_reach + b_rear
-        a_span = _lesser((a_depth * a_depth + a_radius * both) / square, 4.0 * a_radius)
-        b_span = _lesser((b_depth * b_depth + b_radius * both) / square, 4.0 * b_radius)
+        a_span = sx.lesser((a_depth * a_depth + a_radius * both) / square, 4.0 * a_radius)
+        b_span = sx.lesser((b_depth * b_depth + b_radius * both) / square, 4.0 * b_radius)
         # The errors of the pieces have either sign.
         bits = function.log_jump - log_error + 0.5 * rough_log2(share)
         first = sx.greater(first, where(across, _kink_order(function, a_dim, a_span, bits), 0.0))
@@ -115,15 +105,10 @@ def _kink_order(function: Smoothness, dim: int, square_span: float, bits: float)
             0.333 * (bits - function.log_slacks[1] + 2.0 * log_span),
         ),
     )
-    power = 1.0 + 0.0112 * _lesser(log_order, 8.0)
+    power = 1.0 + 0.0112 * sx.lesser(log_order, 8.0)
     for _ in range(6):  # roughly 2^log_order
         power = power * power
     return 0.5 * power
-
-
-@inline
-def _lesser(x: float, y: float) -> float:
-    return where(x < y, x, y)
 
 
 @inline

@@ -1,34 +1,38 @@
 """Padé approximants of a power, for many arguments near 1 at a few operations each."""
 
 import numpy as np
-from scipy import special
 
 from dolfinx_fraclap._simd.jit import inline
-from dolfinx_fraclap._simd.packs import Pack
+from dolfinx_fraclap._simd.packs import Pack, item
 from dolfinx_fraclap._support.arrays import Floats
 
 
 def approximant(power: float, degree: int) -> Floats:
-    """x^power − 1 ≈ gain·A(x)/B(x), with monic polynomials of a degree n ≥ 1.
+    """Polynomials for x^p ≈ 1 + p t + p (p − 1) t² · gain · A(x)/B(x), with t = x − 1.
 
-    For |power| < 1 it errs by about ((√x − 1)/(√x + 1))^(2n+1). Row k has the coefficients of
-    x^(n−k) in A and B, and the first starts with the gain instead.
+    B is monic of the degree n ≥ 1, and A of the degree n − 1. For −1 < p < 1 the error is about
+    ((√x − 1)/(√x + 1))^(2n+2). Row k has the coefficients of x^(n−1−k) in A and B, and the first
+    starts with the gain instead.
     """
-    k = np.arange(degree + 1)
-    denominator = special.binom(degree - power, k) * special.binom(degree + power, degree - k)
-    # The numerator of x^power is the denominator reversed. This takes their difference without
-    # cancelling, however small the power.
-    sums = np.append(0.0, np.cumsum(np.arctanh(power / k[1:])))
-    numerator = denominator * np.expm1(2 * (sums - sums[::-1]))
-    rows = np.column_stack([numerator / numerator[-1], denominator / denominator[-1]])[::-1]
-    rows[0, 0] = numerator[-1] / denominator[-1]
+    # The remainder is ½ ₂F₁(1, 2 − p; 3; −t), and these are convergents of its continued fraction.
+    p, before = np.longdouble(power), np.zeros((2, degree + 1), dtype=np.longdouble)
+    now = before.copy()
+    before[1, 0], now[:, 0] = 1.0, (0.5, 1.0)
+    for step in range(1, 2 * degree):
+        k = step // 2
+        factor = (k + 2) * (k + 2 - p) if step % 2 else k * (k + p)
+        times_t = np.roll(before, 1, axis=1) - before
+        before, now = now, now + factor / ((step + 1) * (step + 2)) * times_t
+    above, below = now[0, -2::-1], now[1, ::-1]
+    rows = np.column_stack([above / above[0], below[1:] / below[0]]).astype(float)
+    rows[0, 0] = above[0] / below[0]
     return rows
 
 
 @inline
-def quotient(x: Pack, rows: Floats) -> Pack:
-    """A(x)/B(x) for an `approximant`."""
-    above, below = x + rows[1, 0], x + rows[1, 1]
-    for k in range(2, len(rows)):
-        above, below = above * x + rows[k, 0], below * x + rows[k, 1]
+def quotient(x: Pack, rows: Floats, degree: int) -> Pack:
+    """A(x)/B(x) for an `approximant` of at least the degree 2."""
+    above, below = x + item(rows, 2), (x + item(rows, 1)) * x + item(rows, 3)
+    for at in range(4, 2 * degree, 2):
+        above, below = above * x + item(rows, at), below * x + item(rows, at + 1)
     return above / below

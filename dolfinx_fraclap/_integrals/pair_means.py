@@ -11,20 +11,35 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from dolfinx_fraclap._integrals import simplices as sx
 from dolfinx_fraclap._integrals.orders import TOO_CLOSE, log_size, plan
-from dolfinx_fraclap._integrals.queues import empty_queues, enqueue
+from dolfinx_fraclap._integrals.queues import (
+    GROUP,
+    SLOT,
+    empty_queues,
+    enqueue,
+    enqueue_pieces,
+    set_slot,
+    spare_slots,
+)
 from dolfinx_fraclap._integrals.radial.potentials import Potential
 from dolfinx_fraclap._integrals.radial.weighted import WeightedSums, add_weighted
 from dolfinx_fraclap._integrals.riesz import Reduction, RieszKernel, reduction
 from dolfinx_fraclap._integrals.simplices import Point, Simplex
 from dolfinx_fraclap._simd.jit import by_type, inline, routine
-from dolfinx_fraclap._simd.packs import LANES, aligned_zeros, load, rough_log2, store
+from dolfinx_fraclap._simd.packs import (
+    LANES,
+    aligned_zeros,
+    item,
+    lane_bits,
+    load,
+    rough_log2,
+    store,
+)
 from dolfinx_fraclap._support.arrays import Floats
 
-GROUP = 64  # simplices, one for each bit of a mask
-
 _MAX_DEPTH = 256
+_RADIUS = 12  # the last field of a `Shape`
 
-_apply_rules = by_type(enqueue, {WeightedSums: add_weighted})
+_apply_rules = by_type(enqueue_pieces, {WeightedSums: add_weighted})
 
 
 class Integrator(NamedTuple):
@@ -34,7 +49,8 @@ class Integrator(NamedTuple):
         smoothness: A power's exponent, or the `Smoothness` of a table.
         pole: The power of r that is subtracted from a power.
         queues: `Queues`, or the `WeightedSums` that take their place.
-        group: The nine coordinates of up to GROUP simplices, by columns. The caller fills it.
+        members: The corners of a group of up to GROUP simplices.
+        shapes: Their shapes, by columns.
         log_errors: log₂ of the error allowed in the mean with each of them. The caller fills it.
     """
 
@@ -43,7 +59,8 @@ class Integrator(NamedTuple):
     pole: int
     reduction: Reduction
     queues: Any
-    group: Floats
+    members: Floats
+    shapes: Floats
     log_errors: Floats
     plans: Floats
     stack: Floats
@@ -60,11 +77,24 @@ def make_integrator(kernel: RieszKernel | Potential, dim: int) -> Integrator:
         pole=power.pole if power else 0,
         reduction=reduction(power, dim),
         queues=empty_queues(kernel, dim),
-        group=aligned_zeros(9, GROUP),
+        members=np.zeros((GROUP, 9)),
+        shapes=aligned_zeros(_RADIUS + 1, GROUP),
         log_errors=aligned_zeros(1, GROUP)[0],
         plans=aligned_zeros(3, GROUP),
         stack=np.zeros((_MAX_DEPTH, 19)),
     )
+
+
+@routine
+def set_member(work: Integrator, member: int, corners: Floats) -> None:
+    """Put a simplex in the group, while no pair waits."""
+    simplex = sx.read_simplex(corners, 0)
+    set_slot(work.queues, member * SLOT, simplex, 1.0)
+    sx.write_simplex(work.members[member], 0, simplex)
+    corner, arms, square_radius = sx.shape_of(simplex, work.dim)
+    for field, value in enumerate(corner + arms[0] + arms[1] + arms[2]):
+        work.shapes[field, member] = value
+    work.shapes[_RADIUS, member] = square_radius
 
 
 @inline
@@ -73,41 +103,40 @@ def add_means(work: Integrator, mask: np.uint64, other: Floats, means: Floats, s
 
     It will be added to means[start + i].
     """
-    dim, group, plans, choice = work.dim, work.group, work.plans, work.queues.rules.choice
-    # Centroids are taken near the origin, where those of tiny simplices do not round away.
-    b = sx.read_simplex(other, 0)
-    origin, moved = b[0], sx.relative_to(b, b[0])
+    dim, plans, choice = work.dim, work.plans, work.queues.rules.choice[work.dim]
+    b, close = sx.read_simplex(other, 0), np.uint64(0)
+    shape, place = sx.shape_of(b, dim), spare_slots(work.queues, 1, means)
+    set_slot(work.queues, place, b, 1.0)
     for at in range(0, GROUP, LANES):
         if mask >> np.uint64(at) & np.uint64(2**LANES - 1):
-            packs = (
-                _corners(group, at),
-                _corners(group, 3 * GROUP + at),
-                _corners(group, 6 * GROUP + at),
-            )
-            pack, log_errors = sx.relative_to(packs, origin), load(work.log_errors, at)
-            firsts, seconds, typicals = plan(
-                work.smoothness, pack, dim, moved, dim, log_errors, 1.0
-            )
-            store(plans, at, firsts)
-            store(plans, GROUP + at, seconds)
-            store(plans, 2 * GROUP + at, typicals)
+            shapes, log_errors = _load_shapes(work.shapes, at), load(work.log_errors, at)
+            first, second, typical = plan(work.smoothness, shapes, dim, shape, dim, log_errors, 1.0)
+            store(plans, at, first)
+            store(plans, GROUP + at, second)
+            store(plans, 2 * GROUP + at, typical)
+            close |= lane_bits(sx.greater(first, second) > TOO_CLOSE - 0.5) << np.uint64(at)
 
-    while mask:
-        lane = trailing_zeros(mask)
-        mask &= mask - np.uint64(1)
-        a = sx.read_simplex(group[:, lane], 0)
-        first, second, target = plans[0, lane], plans[1, lane], start + int(np.int64(lane))
-        if first < TOO_CLOSE and second < TOO_CLOSE:
-            a_rule, b_rule = choice[dim, np.uint32(first)], choice[dim, np.uint32(second)]
-            enqueue(work.queues, a, a_rule, b, b_rule, plans[2, lane], 1.0, means, target)
-        else:
-            a = sx.relative_to(a, origin)
-            add_close_mean(work, a, moved, work.log_errors[lane], means, target)
+    apart, close = mask & ~close, mask & close
+    while apart:
+        lane = int(np.int64(trailing_zeros(apart)))
+        apart &= apart - np.uint64(1)
+        orders = np.int64(item(plans, lane)), np.int64(item(plans, GROUP + lane))
+        rules = item(choice, orders[0]), item(choice, orders[1])
+        middle, allowed = item(plans, 2 * GROUP + lane), item(work.log_errors, lane)
+        enqueue(work.queues, (lane * SLOT, place), rules, middle, allowed, means, start + lane)
+    while close:
+        lane = int(np.int64(trailing_zeros(close)))
+        close &= close - np.uint64(1)
+        a = sx.relative_to(sx.read_simplex(work.members[lane], 0), b[0])
+        add_close_mean(work, a, sx.relative_to(b, b[0]), work.log_errors[lane], means, start + lane)
 
 
 @inline
-def _corners(group: Floats, at: int) -> Point:
-    return load(group, at), load(group, at + GROUP), load(group, at + 2 * GROUP)
+def _load_shapes(shapes: Floats, at: int) -> Any:
+    def point(field: int) -> Point:
+        return sx.load_point(shapes, field * GROUP + at, GROUP)
+
+    return point(0), (point(3), point(6), point(9)), load(shapes, _RADIUS * GROUP + at)
 
 
 @inline
@@ -177,7 +206,8 @@ def _add_disjoint_mean(
     smoothness, choice = work.smoothness, work.queues.rules.choice
     depth, share = 0, 1.0
     while True:
-        first, second, typical = plan(smoothness, a, a_dim, b, b_dim, log_error, share)
+        a_shape, b_shape = sx.shape_of(a, a_dim), sx.shape_of(b, b_dim)
+        first, second, typical = plan(smoothness, a_shape, a_dim, b_shape, b_dim, log_error, share)
         if max(first, second) >= TOO_CLOSE:
             a_size, b_size = sx.variance(a, a_dim), sx.variance(b, b_dim)
             # Simplices that overlap, as at a hanging node, end here.
@@ -197,8 +227,8 @@ def _add_disjoint_mean(
                 depth += 1
                 continue
             first, second, typical = 0.0, 0.0, typical + a_size + b_size
-        a_rule, b_rule = choice[a_dim, int(first)], choice[b_dim, int(second)]
-        _apply_rules(work.queues, a, a_rule, b, b_rule, typical, weight * share, means, target)
+        rules = choice[a_dim, int(first)], choice[b_dim, int(second)]
+        _apply_rules(work.queues, a, b, rules, weight * share, typical, log_error, means, target)
         if depth == 0:
             return
         depth -= 1

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import basix
 import numpy as np
 
+from dolfinx_fraclap._simd.packs import LANES
 from dolfinx_fraclap._support.arrays import Floats, Indices, offsets_of
 
 MAX_SEGMENT_ORDER, MAX_TRIANGLE_ORDER = 24, 14
@@ -31,7 +32,7 @@ _ORDERS: tuple[dict[int, float], ...] = (
 )
 # By dimension, the degree of the kernel's Padé approximant for each order of a rule. It errs most
 # at the least and the greatest distance, which little of a triangle reaches.
-_PADE_SHARE = (0.0, 0.75, 0.6)
+_PADE_SHARE = (0.0, 0.65, 0.6)
 
 
 @functools.cache
@@ -73,7 +74,7 @@ def packed_rules() -> Rules:
     for dim, orders in enumerate(_ORDERS):
         cheapest = np.searchsorted(list(orders.values())[:-1], needed, side="right")
         choice.append(len(rules) + cheapest)
-        degrees += [int(_PADE_SHARE[dim] * order) + 1 for order in orders.values()]
+        degrees += [max(int(_PADE_SHARE[dim] * order) + 1, 2) for order in orders.values()]
         for points, weights in (simplex_rule(dim, degree) for degree in orders):
             rules.append(
                 np.column_stack([points[:, 1:], np.zeros((len(points), 2 - dim)), weights])
@@ -85,3 +86,15 @@ def packed_rules() -> Rules:
         starts=offsets_of([len(rule) for rule in rules]),
         nodes=np.vstack(rules),
     )
+
+
+@functools.cache
+def padded_nodes() -> Floats:
+    """The nodes as (rule, u or v or weight, node), padded to whole packs with weightless ones."""
+    rules = packed_rules()
+    lengths = np.diff(rules.starts)
+    nodes = np.zeros((len(lengths), 3, lengths.max() + -lengths.max() % LANES))
+    for rule, start in enumerate(rules.starts[:-1]):
+        nodes[rule] = rules.nodes[start, :, None] * [[1], [1], [0]]
+        nodes[rule, :, : lengths[rule]] = rules.nodes[start : start + lengths[rule]].T
+    return nodes

@@ -4,14 +4,18 @@ A simplex always has three corners. One of lower dimension repeats its first. Th
 functions also take coordinates that are packs.
 """
 
+from typing import Any
+
 import numpy as np
 
 from dolfinx_fraclap._simd.jit import inline, routine
-from dolfinx_fraclap._simd.packs import where
+from dolfinx_fraclap._simd.packs import load, where
 from dolfinx_fraclap._support.arrays import Floats
 
 Point = tuple[float, float, float]
 Simplex = tuple[Point, Point, Point]
+# The first corner, the corners from the centroid, and the square of the greatest of those.
+Shape = tuple[Point, Simplex, float]
 
 
 def three_corners(corners: Floats) -> Floats:
@@ -22,6 +26,11 @@ def three_corners(corners: Floats) -> Floats:
 @inline
 def greater(x: float, y: float) -> float:
     return where(x > y, x, y)
+
+
+@inline
+def lesser(x: float, y: float) -> float:
+    return where(x < y, x, y)
 
 
 @inline
@@ -55,6 +64,12 @@ def read_point(array: Floats, at: int) -> Point:
 
 
 @inline
+def load_point(array: Floats, at: int, stride: int) -> Any:
+    """A point whose coordinates are packs."""
+    return load(array, at), load(array, at + stride), load(array, at + 2 * stride)
+
+
+@inline
 def read_simplex(array: Floats, at: int) -> Simplex:
     return read_point(array, at), read_point(array, at + 3), read_point(array, at + 6)
 
@@ -79,17 +94,24 @@ def centroid(simplex: Simplex, dim: int) -> Point:
 
 
 @inline
-def extent(simplex: Simplex, direction: Point) -> float:
-    """The greatest product of a corner with the direction."""
-    a, b, c = simplex
-    return greater(greater(dot(a, direction), dot(b, direction)), dot(c, direction))
+def extents(simplex: Simplex, direction: Point) -> tuple[float, float]:
+    """The greatest product of a corner with the direction, and with its opposite."""
+    a, b, c = dot(simplex[0], direction), dot(simplex[1], direction), dot(simplex[2], direction)
+    return greater(greater(a, b), c), 0.0 - lesser(lesser(a, b), c)
 
 
 @inline
-def square_radius(simplex: Simplex) -> float:
-    """The square of the greatest distance of a corner from the origin."""
-    a, b, c = simplex
-    return greater(greater(dot(a, a), dot(b, b)), dot(c, c))
+def shape_of(simplex: Simplex, dim: int) -> Shape:
+    # The centroid is taken near the origin, where that of a tiny simplex does not round away.
+    moved = relative_to(simplex, simplex[0])
+    a, b, c = relative_to(moved, centroid(moved, dim))
+    return simplex[0], (a, b, c), greater(greater(dot(a, a), dot(b, b)), dot(c, c))
+
+
+@inline
+def separation(a: Shape, b: Shape) -> Point:
+    """The vector from the centroid of a to that of b."""
+    return minus(minus(b[0], a[0]), minus(b[1][0], a[1][0]))
 
 
 @routine

@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_fraclap._integrals.moments import VERTEX
-from dolfinx_fraclap._integrals.series import series_block
+from dolfinx_fraclap._integrals.summation import series_block
 from dolfinx_fraclap._matrices.entries import Entries
 from dolfinx_fraclap._matrices.geometry import Domain
 from dolfinx_fraclap._matrices.panels import place
@@ -12,7 +12,7 @@ from dolfinx_fraclap._support.arrays import Indices, spatial_order
 from dolfinx_fraclap._support.exchange import Route, gather_everywhere, global_offsets, owners_of
 from dolfinx_fraclap._support.threads import in_parallel_portion
 
-_PANEL = 32  # rows
+_PANEL = 64  # rows
 _SERIES_AS_LONG_AS_QUADRATURE = {1: 300, 2: 2_000, 3: 50_000}  # at about this many unknowns
 
 
@@ -38,7 +38,7 @@ def assemble_dense(entries: Entries) -> PETSc.Mat:
     comm, interior, start = geometry.comm, geometry.interior, geometry.first_dof
     size = int(geometry.dof_offsets[-1])
     # The rows of a panel share the degree of their series, so they should lie close together.
-    order = spatial_order(entries.table[:, VERTEX : VERTEX + 3])
+    order = spatial_order(entries.table[:, VERTEX : VERTEX + 3], 4)
     dofs = gather_everywhere(comm, start + interior[order])
     table = gather_everywhere(comm, entries.table[order])
     low, high = global_offsets(comm, len(interior))[comm.rank : comm.rank + 2]
@@ -53,11 +53,11 @@ def assemble_dense(entries: Entries) -> PETSc.Mat:
         """Fill some rows up to the diagonal, and their mirror image. Return the close pairs."""
         rows = np.arange(first, min(first + _PANEL, high))
         columns = np.r_[low : rows[-1] + 1, remote]
-        block = series_block(entries.series, table, columns, table, rows)
+        block = series_block(entries.series, table, rows, table, columns)
         own = columns[: len(columns) - len(remote)]
-        place(transposed, dofs[columns], dofs[rows] - start, block, entries.scale)
-        place(transposed, dofs[rows], dofs[own] - start, block[: len(own)].T, entries.scale)
-        j, i = np.divmod(np.flatnonzero(np.isnan(block)), len(rows))
+        place(transposed, dofs[columns], dofs[rows] - start, block.T, entries.scale)
+        place(transposed, dofs[rows], dofs[own] - start, block[:, : len(own)], entries.scale)
+        i, j = np.divmod(np.flatnonzero(np.isnan(block)), len(columns))
         i, j = rows[i], columns[j]
         # Two ranks take turns at the pairs between them, by runs that share their facets.
         their_turn = ((j < low) | (j >= high)) & (np.minimum(i, j) // 256 % 2 == 1)

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from dolfinx_fraclap._integrals.moments import MASS, RADIUS
 from dolfinx_fraclap._integrals.radial.kernel import SPHERE
-from dolfinx_fraclap._integrals.series import series_block
+from dolfinx_fraclap._integrals.summation import series_block
 from dolfinx_fraclap._matrices.entries import Entries
 from dolfinx_fraclap._matrices.h2.blocks import find_blocks
 from dolfinx_fraclap._matrices.h2.layout import borrow, extended

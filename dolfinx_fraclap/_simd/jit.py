@@ -11,7 +11,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from dolfinx_fraclap._simd.cache import KernelCache
-from dolfinx_fraclap._simd.linking import LinkedOnly
+from dolfinx_fraclap._simd.linking import LinkedOnly, Whole
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,7 +23,9 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It is cached on disk and releases the GIL."""
     if numba.config.DISABLE_JIT:
         return cast(Function, _refuse_to_interpret)
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, pipeline_class=Whole, **_OPTIONS)(
+        function
+    )
     dispatcher._cache = cache = KernelCache(function, dispatcher.targetctx)
     load_or_compile = dispatcher.compile
 

@@ -7,6 +7,7 @@ function ten calls deep would be optimised ten times, though only its copy in th
 import copy
 from typing import Any
 
+from llvmlite import binding
 from numba.core import codegen, compiler
 
 
@@ -20,7 +21,28 @@ class LinkedOnly(compiler.Compiler):
         context.get_executable = _placeholder
 
 
-class _Unfinished(codegen.JITCodeLibrary):
+class Whole(compiler.Compiler):
+    """Numba's usual passes, for a kernel with all that it calls."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _Whole(self.state.targetctx.codegen(), "kernel")
+        self.state.library.enable_object_caching()
+
+
+class _Whole(codegen.JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        # Numba passes every field of a tuple. Only for its own functions may LLVM drop the unused.
+        for function in self._final_module.functions:
+            if function.linkage == binding.Linkage.linkonce_odr:
+                function.linkage = binding.Linkage.internal
+        super()._optimize_final_module()
+
+
+class _Unfinished(_Whole):
     def _optimize_final_module(self) -> None:
         pass
 

@@ -1,13 +1,15 @@
 """A SIMD value type for Numba kernels.
 
-A pack is a short vector of doubles that lives in registers. Arithmetic and comparisons act lane
+A pack is a short vector of numbers that lives in registers. Arithmetic and comparisons act lane
 by lane, and broadcast scalars. Packs are LLVM vectors, so a loop over them is vectorised by
 construction, and LLVM splits them to fit the registers of whatever processor it compiles for.
+
+A pack has the precision of the array that it was loaded from, so one function serves both.
 """
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,7 @@ from numba.extending import (
     register_model,
     type_callable,
 )
+from numpy.typing import DTypeLike
 
 from dolfinx_fraclap._support.arrays import Floats
 
@@ -32,71 +35,86 @@ LANES = 16
 Pack = Floats
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+_ELEMENTS = {types.float64: _DOUBLE, types.float32: ir.FloatType(), types.boolean: ir.IntType(1)}
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
 _ONE, _SQRT_HALF = 0x3FF0000000000000, 0x3FE6A09E667F3BCD
 _TWO_TO_12, _TWO_TO_52 = 0x40B0000000000000, 0x4330000000000000
 
 
 @register_jitable
-def aligned_zeros(rows: int, columns: int = LANES) -> Floats:
+def aligned_zeros(rows: int, columns: int = LANES, dtype: DTypeLike = np.float64) -> Floats:
     """Work space that starts on a cache line. A load across two lines takes twice as long."""
-    spare = np.zeros(rows * columns + 8)
-    start = -np.int64(spare.ctypes.data) % 64 // 8
-    return spare[start : start - 8].reshape(rows, columns)
+    spare = np.zeros(rows * columns + 16, dtype)
+    start = -np.int64(spare.ctypes.data) % 64 // spare.itemsize
+    return spare[start : start - 16].reshape(rows, columns)
 
 
 class _VectorType(types.Type):
-    def __init__(self, element: str, width: int) -> None:
+    def __init__(self, element: types.Type, width: int) -> None:
         self.width = width
         self.element = element
         super().__init__(f"{element}x{width}")
 
 
-class _PackType(_VectorType):
-    def __init__(self, width: int) -> None:
-        super().__init__("double", width)
+class PackType(_VectorType):
+    def __init__(self, width: int, element: types.Type = types.float64) -> None:
+        super().__init__(element, width)
 
 
 class _MaskType(_VectorType):
     def __init__(self, width: int) -> None:
-        super().__init__("bool", width)
+        super().__init__(types.boolean, width)
 
 
-@register_model(_PackType)
+@register_model(PackType)
 @register_model(_MaskType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: _VectorType) -> None:
-        element = _DOUBLE if vector.element == "double" else ir.IntType(1)
-        super().__init__(manager, vector, ir.VectorType(element, vector.width))
+        super().__init__(manager, vector, ir.VectorType(_ELEMENTS[vector.element], vector.width))
 
 
 def _constant(element: ir.Type, value: float, width: int) -> ir.Constant:
     return ir.Constant(ir.VectorType(element, width), [value] * width)
 
 
-def _broadcast(builder: ir.IRBuilder, scalar: ir.Value, width: int) -> ir.Value:
-    undefined = ir.Constant(ir.VectorType(_DOUBLE, width), ir.Undefined)
+def broadcast(builder: ir.IRBuilder, scalar: ir.Value, width: int) -> ir.Value:
+    undefined = ir.Constant(ir.VectorType(scalar.type, width), ir.Undefined)
     first = builder.insert_element(undefined, scalar, _INT32(0))
     return builder.shuffle_vector(first, undefined, _constant(_INT32, 0, width))
 
 
-def _as_packs(context: Any, builder: ir.IRBuilder, kinds: Any, values: Any, width: int) -> Any:
+def shuffled(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, lanes: Sequence[int]) -> ir.Value:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, len(lanes)), list(lanes)))
+
+
+def _as_packs(context: Any, builder: ir.IRBuilder, kinds: Any, values: Any, like: Any) -> Any:
     return [
         value
         if isinstance(kind, _VectorType)
-        else _broadcast(builder, context.cast(builder, value, kind, types.float64), width)
+        else broadcast(builder, context.cast(builder, value, kind, like.element), like.width)
         for kind, value in zip(kinds, values, strict=True)
     ]
 
 
+def _common(kinds: Iterable[types.Type], vector: type = PackType) -> Any:
+    """The type of the vectors among some arguments, or None unless they have just one."""
+    found = {kind for kind in kinds if isinstance(kind, vector)}
+    return found.pop() if len(found) == 1 else None
+
+
+def _converted(builder: ir.IRBuilder, pack: ir.Value, element: types.Type) -> ir.Value:
+    convert = builder.fpext if element == types.float64 else builder.fptrunc
+    return convert(pack, ir.VectorType(_ELEMENTS[element], pack.type.count))
+
+
 def _define_operator(
-    function: Any, emit: Callable[..., ir.Value], operand: Any = _PackType, result: Any = _PackType
+    function: Any, emit: Callable[..., ir.Value], operand: type = PackType, compares: bool = False
 ) -> None:
     @type_callable(function)
     def infer(context: Any) -> Any:
         def typer(left: types.Type, right: types.Type) -> types.Type | None:
-            vectors = [kind for kind in (left, right) if isinstance(kind, operand)]
-            return result(vectors[0].width) if vectors else None
+            kind = _common((left, right), operand)
+            return _MaskType(kind.width) if kind and compares else kind
 
         return typer
 
@@ -104,8 +122,8 @@ def _define_operator(
     @lower_builtin(function, operand, types.Number)
     @lower_builtin(function, types.Number, operand)
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        width = signature.return_type.width
-        return emit(builder, *_as_packs(context, builder, signature.args, values, width))
+        kind = _common(signature.args, operand)
+        return emit(builder, *_as_packs(context, builder, signature.args, values, kind))
 
 
 def _arithmetic(instruction: str) -> Callable[..., ir.Value]:
@@ -115,12 +133,12 @@ def _arithmetic(instruction: str) -> Callable[..., ir.Value]:
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     _define_operator(getattr(operator, _name), _arithmetic(_instruction))
     _define_operator(getattr(operator, f"i{_name}"), _arithmetic(_instruction))
-_define_operator(operator.lt, lambda b, x, y: b.fcmp_ordered("<", x, y), result=_MaskType)
-_define_operator(operator.gt, lambda b, x, y: b.fcmp_ordered(">", x, y), result=_MaskType)
-_define_operator(operator.and_, ir.IRBuilder.and_, _MaskType, _MaskType)
+_define_operator(operator.lt, lambda b, x, y: b.fcmp_ordered("<", x, y), compares=True)
+_define_operator(operator.gt, lambda b, x, y: b.fcmp_ordered(">", x, y), compares=True)
+_define_operator(operator.and_, ir.IRBuilder.and_, _MaskType)
 
 
-def _address(context: Any, builder: ir.IRBuilder, signature: Any, values: Any, width: int) -> Any:
+def address_of(context: Any, builder: ir.IRBuilder, signature: Any, values: Any, width: int) -> Any:
     """The pointer to, and the type of, `width` elements of an array from a flat index."""
     array, index = signature.args[:2]
     data = context.make_array(array)(context, builder, values[0]).data
@@ -134,16 +152,13 @@ def loader(width: int) -> Any:
 
     @intrinsic
     def load(typing: Any, array: Any, index: Any) -> Any:
-        """The elements of a contiguous array from a flat index on, widened to doubles."""
+        """The elements of a contiguous array from a flat index on."""
 
         def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-            address, vector = _address(context, builder, signature, values, width)
-            loaded = builder.load(address, align=4, typ=vector)
-            if array.dtype == types.float64:
-                return loaded
-            return builder.fpext(loaded, ir.VectorType(_DOUBLE, width))
+            address, vector = address_of(context, builder, signature, values, width)
+            return builder.load(address, align=4, typ=vector)
 
-        return _PackType(width)(array, index), emit
+        return PackType(width, array.dtype)(array, index), emit
 
     return load
 
@@ -152,12 +167,58 @@ load = loader(LANES)
 
 
 @intrinsic
+def item(typing: Any, array: Any, index: Any) -> Any:
+    """The element at a flat index, without the cost of allowing for a negative one."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        address, vector = address_of(context, builder, signature, values, 1)
+        return builder.extract_element(builder.load(address, align=1, typ=vector), _INT32(0))
+
+    return array.dtype(array, index), emit
+
+
+@intrinsic
+def set_item(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Likewise, write one."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+        address, vector = address_of(context, builder, signature, values, 1)
+        element = context.cast(builder, values[2], value, array.dtype)
+        builder.store(element, builder.bitcast(address, vector.element.as_pointer()))
+
+    return types.none(array, index, value), emit
+
+
+@intrinsic
+def lane_count(typing: Any, pack: Any) -> Any:
+    return types.int64(pack), lambda *_: _INT64(pack.width)
+
+
+@intrinsic
+def widened(typing: Any, pack: Any) -> Any:
+    """The pack in double precision."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        return _converted(builder, values[0], types.float64)
+
+    return PackType(pack.width)(pack), emit
+
+
+@intrinsic
+def zeros_like(typing: Any, pack: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        return ir.Constant(values[0].type, None)
+
+    return pack(pack), emit
+
+
+@intrinsic
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start to read the cache line at a flat index, which may lie outside the array."""
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
         byte = ir.IntType(8).as_pointer()
-        address = builder.bitcast(_address(context, builder, signature, values, 1)[0], byte)
+        address = builder.bitcast(address_of(context, builder, signature, values, 1)[0], byte)
         kind = ir.FunctionType(ir.VoidType(), [byte, _INT32, _INT32, _INT32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
@@ -170,17 +231,18 @@ def full(typing: Any, value: Any) -> Any:
     """A pack with this value in every lane."""
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        return _as_packs(context, builder, signature.args, values, LANES)[0]
+        return _as_packs(context, builder, signature.args, values, signature.return_type)[0]
 
-    return _PackType(LANES)(value), emit
+    return PackType(LANES)(value), emit
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, pack: Any) -> Any:
-    """Write a pack to a contiguous array of doubles, from a flat index on."""
+    """Write a pack to a contiguous array from a flat index on, in the array's precision."""
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values, pack.width)[0], 8)
+        address, _ = address_of(context, builder, signature, values, pack.width)
+        builder.store(_converted(builder, values[2], array.dtype), address, 4)
 
     return types.none(array, index, pack), emit
 
@@ -193,9 +255,10 @@ def where(typing: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
         return signature, lambda context, builder, signature, values: builder.select(*values)
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        return builder.select(*_as_packs(context, builder, signature.args, values, mask.width))
+        return builder.select(*_as_packs(context, builder, signature.args, values, kind))
 
-    return _PackType(mask.width)(mask, chosen, otherwise), emit
+    kind = _common((chosen, otherwise)) or PackType(mask.width)
+    return kind(mask, chosen, otherwise), emit
 
 
 @intrinsic
@@ -207,6 +270,16 @@ def any_lane(typing: Any, mask: Any) -> Any:
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(mask), emit
+
+
+@intrinsic
+def lane_bits(typing: Any, mask: Any) -> Any:
+    """A whole number whose bit i says whether a comparison holds in lane i."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(mask.width)), _INT64)
+
+    return types.uint64(mask), emit
 
 
 @intrinsic
@@ -233,7 +306,7 @@ def polynomial(typing: Any, x: Any, coefficients: Any) -> Any:
         square = times(builder, values[0], values[0])
         parts: list[ir.Value] = [None, None]
         for degree, scalar in reversed(list(enumerate(scalars))):
-            part, term = parts[degree % 2], _broadcast(builder, scalar, x.width)
+            part, term = parts[degree % 2], broadcast(builder, scalar, x.width)
             parts[degree % 2] = plus(builder, times(builder, part, square), term) if part else term
         return plus(builder, times(builder, parts[1], values[0]), parts[0])
 
@@ -267,9 +340,7 @@ def rough_log2(typing: Any, x: Any) -> Any:
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         def like_x(element: ir.Type, value: float) -> ir.Constant:
-            return (
-                _constant(element, value, x.width) if isinstance(x, _PackType) else element(value)
-            )
+            return _constant(element, value, x.width) if isinstance(x, PackType) else element(value)
 
         shift = like_x(_INT64, 12)
         bits = builder.lshr(builder.bitcast(values[0], shift.type), shift)

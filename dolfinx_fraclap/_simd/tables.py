@@ -6,6 +6,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from dolfinx_fraclap._simd.packs import PackType, address_of, shuffled
+
 PANELS_PER_OCTAVE, ROW = 32, 8
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
@@ -63,22 +65,38 @@ def row_at(typing: Any, table: Any, part: Any, panel: Any) -> Any:
             rows = [load(builder.extract_element(panels, _INT32(k))) for k in range(panel.width)]
             halves = _transposed(builder, rows[:ROW]), _transposed(builder, rows[ROW:])
             both = list(range(2 * ROW))
-            columns = [_shuffled(builder, *pair, both) for pair in zip(*halves, strict=True)]
+            columns = [shuffled(builder, *pair, both) for pair in zip(*halves, strict=True)]
         return context.make_tuple(builder, signature.return_type, columns)
 
     return types.UniTuple(panel, ROW)(table, part, panel), emit
 
 
-def _shuffled(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, lanes: list[int]) -> ir.Value:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, len(lanes)), lanes))
+@intrinsic
+def four_rows(typing: Any, table: Any, offset: Any, starts: Any, at: Any) -> Any:
+    """The columns of the four rows of four numbers at the flat indices starts[at:] + offset."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        first, row = address_of(context, builder, signature, values, 4)
+        first = builder.bitcast(first, _DOUBLE.as_pointer())
+        places, index = address_of(context, builder, types.none(starts, at), values[2:], 1)
+        rows = []
+        for k in range(4):
+            start = builder.load(builder.gep(places, [_INT32(k)]), align=4, typ=index)
+            start = builder.zext(builder.extract_element(start, _INT32(0)), _INT64)
+            address = builder.bitcast(builder.gep(first, [start]), row.as_pointer())
+            rows.append(builder.load(address, align=8, typ=row))
+        return context.make_tuple(builder, signature.return_type, _transposed(builder, rows))
+
+    return types.UniTuple(PackType(4), 4)(table, offset, starts, at), emit
 
 
 def _transposed(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
-    for bit in (1, 2, 4):
-        low = [ROW + k - bit if k & bit else k for k in range(ROW)]
-        high = [ROW + k if k & bit else k + bit for k in range(ROW)]
+    size = len(rows)
+    for bit in (2**k for k in range(size.bit_length() - 1)):
+        low = [size + k - bit if k & bit else k for k in range(size)]
+        high = [size + k if k & bit else k + bit for k in range(size)]
         rows = [
-            _shuffled(builder, rows[i & ~bit], rows[i | bit], high if i & bit else low)
-            for i in range(ROW)
+            shuffled(builder, rows[i & ~bit], rows[i | bit], high if i & bit else low)
+            for i in range(size)
         ]
     return rows

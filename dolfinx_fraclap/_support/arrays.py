@@ -36,9 +36,9 @@ def other_indices(count: int, indices: Indices) -> Indices:
     return np.flatnonzero(others)
 
 
-def spatial_order(points: Floats) -> Indices:
-    """An order of the points in which every run is compact."""
-    return spatial.cKDTree(points, compact_nodes=False).indices
+def spatial_order(points: Floats, run: int = 16) -> Indices:
+    """An order of the points in which every run of this length or more is compact."""
+    return spatial.cKDTree(points, leafsize=run, compact_nodes=False).indices
 
 
 def entries_at(matrix: sparse.sparray, rows: Indices, columns: Indices) -> Floats:

@@ -19,8 +19,9 @@ pytestmark = pytest.mark.serial
 @pytest.mark.parametrize("degree", [3, 8, 19])
 def test_pade_approximants_keep_their_error_bound(exponent, degree):
     x = np.geomspace(1 / 9, 9, 200)
-    rows = pade.approximant(exponent, degree)
-    values = rows[0, 0] * pade.quotient.py_func(x, rows)
+    rows, t = pade.approximant(exponent, degree), x - 1
+    quotients = numba.njit(lambda x, rows: np.array([pade.quotient(y, rows, degree) for y in x]))
+    values = exponent * (t + (exponent - 1) * t**2 * rows[0, 0] * quotients(x, rows))
     bound = 25 * abs((np.sqrt(x) - 1) / (np.sqrt(x) + 1)) ** (2 * degree + 1) + 1e-14
     assert np.all(abs(values - np.expm1(exponent * np.log(x))) < abs(exponent) * bound)
 
@@ -48,7 +49,8 @@ def test_moments_match_quadrature(dim):
 @numba.njit
 def pair_mean(work, corners):
     means = np.zeros(1)
-    work.group[:, 0], work.log_errors[0] = corners[0], -45.0
+    pair_means.set_member(work, 0, corners[0])
+    work.log_errors[0] = -45.0
     pair_means.add_means(work, np.uint64(1), corners[1], means, 0)
     queues.finish(work.queues, means)
     return means[0]

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_fraclap._integrals import simplices as sx
 from dolfinx_fraclap._integrals.radial.panels import evaluate
 from dolfinx_fraclap._integrals.radial.potentials import Potential
-from dolfinx_fraclap._integrals.rules import Rules, packed_rules
+from dolfinx_fraclap._integrals.rules import Rules, packed_rules, padded_nodes
 from dolfinx_fraclap._integrals.simplices import Point, Simplex
 from dolfinx_fraclap._simd.jit import inline, routine
 from dolfinx_fraclap._simd.packs import LANES, aligned_zeros, full, load, store
@@ -36,12 +36,7 @@ class WeightedSums(NamedTuple):
 
 def weighted_sums(kernel: Potential, dim: int) -> WeightedSums:
     """Empty sums for the facets of a mesh of this dimension."""
-    rules, count = packed_rules(), 2 * dim
-    lengths = np.diff(rules.starts)
-    nodes = np.zeros((len(lengths), 3, lengths.max() + -lengths.max() % LANES))
-    for rule, start in enumerate(rules.starts[:-1]):
-        nodes[rule] = rules.nodes[start, :, None] * [[1], [1], [0]]
-        nodes[rule, :, : lengths[rule]] = rules.nodes[start : start + lengths[rule]].T
+    rules, nodes, count = packed_rules(), padded_nodes(), 2 * dim
     sums = aligned_zeros(1 + count * (count + 1) // 2)
     return WeightedSums(kernel, rules, nodes, np.zeros((count + 1, 4)), aligned_zeros(count), sums)
 
@@ -61,15 +56,16 @@ def _add(sums: Floats, row: int, term: Floats) -> None:
 def add_weighted(
     work: WeightedSums,
     a: Simplex,
-    first: int,
     b: Simplex,
-    second: int,
-    typical: float,
+    chosen: tuple[int, int],
     weight: float,
+    typical: float,
+    log_error: float,
     means: Floats,
     target: int,
 ) -> None:
-    """Add the terms of a piece of each facet. It takes the arguments of `enqueue`."""
+    """Add the terms of a piece of each facet. It takes the arguments of `enqueue_pieces`."""
+    first, second = chosen
     kernel, rules, affine, weights = work.kernel, work.rules, work.affine, work.weights
     count, nodes = len(weights), work.nodes[second]
     part = kernel.top - rules.dims[first] - rules.dims[second]

@@ -21,6 +21,7 @@ from dolfinx_fraclap._simd.packs import (
     aligned_zeros,
     any_lane,
     full,
+    lane_bits,
     lane_sum,
     load,
     rough_log2,
@@ -104,11 +105,7 @@ def _rules(dim: int) -> _Rules:
 
 @inline
 def _get(pack: Floats, field: int) -> sx.Point:
-    return (
-        load(pack, field * LANES),
-        load(pack, (field + 1) * LANES),
-        load(pack, (field + 2) * LANES),
-    )
+    return sx.load_point(pack, field * LANES, LANES)
 
 
 @inline
@@ -152,7 +149,7 @@ def _sum_terms(
     left_out: Indices,
 ) -> None:
     # The nodes of all the cells' rules, each with the sum of its terms over the facets.
-    nodes, flags = aligned_zeros(4 * len(cell_rules.nodes)), aligned_zeros(1)[0]
+    nodes = aligned_zeros(4 * len(cell_rules.nodes))
     for number in range(len(packs)):
         pack, placed = packs[number], 0
         for k in range(len(facets)):
@@ -169,11 +166,7 @@ def _sum_terms(
                 felt & (square > clearance * clearance) & (sx.greater(first, second) < _MAX_DEGREE)
             )
             serves = serves & (inner > 0.0) & (square < inner * inner)
-            left = where(serves, 0.0, where(felt, 1.0, 0.0))
-            if any_lane(left > 0.0):
-                store(flags, 0, left)
-                for lane in range(LANES):
-                    left_out[number, k] |= int(flags[lane]) << lane
+            left_out[number, k] = lane_bits(felt) & ~lane_bits(serves)
             if not any_lane(serves):
                 continue
 

@@ -7,7 +7,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_fraclap._integrals.moments import VERTEX
-from dolfinx_fraclap._integrals.series import series_block
+from dolfinx_fraclap._integrals.summation import series_block
 from dolfinx_fraclap._matrices.entries import Entries
 from dolfinx_fraclap._matrices.fft.convolution import Convolution
 from dolfinx_fraclap._matrices.fft.grid import Grid, batches

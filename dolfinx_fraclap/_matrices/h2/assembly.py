@@ -7,8 +7,9 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_fraclap._integrals.moments import MASS
+from dolfinx_fraclap._integrals.moments import MASS, SIZE
 from dolfinx_fraclap._integrals.radial.kernel import SPHERE
+from dolfinx_fraclap._integrals.series import in_single_precision
 from dolfinx_fraclap._matrices.entries import Entries
 from dolfinx_fraclap._matrices.geometry import Domain
 from dolfinx_fraclap._matrices.h2.blocks import find_blocks
@@ -57,13 +58,23 @@ def horizon_bytes(entries: Entries) -> float:
     return 4 * float(np.minimum(SPHERE[dim] / dim * band / masses, entries.geometry.unknowns).sum())
 
 
+def _chosen_precision(entries: Entries) -> type:
+    """That of the tiles. If it is single, the series may take it too. Collective."""
+    masses, sizes = entries.table[:, MASS], entries.table[:, SIZE]
+    least = np.stack([masses, sizes, -sizes]).min(axis=1, initial=np.inf)
+    entries.geometry.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
+    is_loose = entries.accuracy.tol >= _SINGLE_TOLERANCE
+    if not (is_loose and least[0] > _SINGLE_MASS and entries.geometry.dim > 1):
+        return np.float64
+    entries.series = in_single_precision(entries.series, least[1], -least[2])
+    return np.float32
+
+
 def assemble_h2(entries: Entries) -> tuple[PETSc.Mat, int]:
     """The shell matrix, and the memory that it holds on this rank."""
     geometry = entries.geometry
     comm = geometry.comm
-    lightest = comm.allreduce(entries.table[:, MASS].min(initial=np.inf), op=MPI.MIN)
-    single = entries.accuracy.tol >= _SINGLE_TOLERANCE and lightest > _SINGLE_MASS
-    dtype = np.float32 if single and geometry.dim > 1 else np.float64
+    dtype = _chosen_precision(entries)
 
     release_free_memory()
     tree = build_tree(entries.table, entries.accuracy, entries.series)

@@ -15,7 +15,8 @@ from scipy.linalg import lapack
 
 from dolfinx_fraclap._integrals.accuracy import Accuracy
 from dolfinx_fraclap._integrals.moments import MASS, point_table
-from dolfinx_fraclap._integrals.series import Series, series_block
+from dolfinx_fraclap._integrals.series import Series
+from dolfinx_fraclap._integrals.summation import series_block
 from dolfinx_fraclap._matrices.h2.tiles import padded
 from dolfinx_fraclap._matrices.h2.tree import Clusters
 from dolfinx_fraclap._simd.jit import kernel

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dolfinx_fraclap._integrals.series import point_series, series_block, sharpened
+from dolfinx_fraclap._integrals.series import against_points, sharpened
+from dolfinx_fraclap._integrals.summation import series_block
 from dolfinx_fraclap._matrices.entries import Entries
 from dolfinx_fraclap._matrices.h2.bases import Basis, Skeleton, leaf_basis, parent_basis
 from dolfinx_fraclap._matrices.h2.blocks import Blocks, by_first_cluster
@@ -36,7 +37,7 @@ def build_bases(
 ) -> list[Basis | None]:
     """The basis of each own cluster that needs one, from the leaves up."""
     accuracy, table = entries.accuracy, entries.table
-    series = sharpened(point_series(accuracy))
+    series = sharpened(against_points(entries.series))
     bases: list[Basis | None] = [None] * len(tree.clusters)
 
     def build(number: int) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dolfinx_fraclap._integrals.moments import RADIUS, VERTEX
-from dolfinx_fraclap._integrals.series import series_block
+from dolfinx_fraclap._integrals.summation import series_block
 from dolfinx_fraclap._matrices.entries import Entries
 from dolfinx_fraclap._matrices.h2.blocks import Blocks, by_first_cluster
 from dolfinx_fraclap._matrices.h2.layout import Layout, borrow, extended

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dolfinx_fraclap._simd.jit import inline, kernel
-from dolfinx_fraclap._simd.packs import Pack, lane_sum, loader, prefetch, store
+from dolfinx_fraclap._simd.packs import Pack, lane_sum, loader, prefetch, store, widened
 from dolfinx_fraclap._support.arrays import Floats, Indices
 
 TILE = 4
@@ -94,10 +94,10 @@ def _rows(tiles: Tiles, tile: np.uint64, ahead: int) -> _Rows:
     at = TILE * TILE * np.int64(tile)
     prefetch(tiles.values, at + ahead)
     return (
-        _load_side(tiles.values, at),
-        _load_side(tiles.values, at + TILE),
-        _load_side(tiles.values, at + 2 * TILE),
-        _load_side(tiles.values, at + 3 * TILE),
+        widened(_load_side(tiles.values, at)),
+        widened(_load_side(tiles.values, at + TILE)),
+        widened(_load_side(tiles.values, at + 2 * TILE)),
+        widened(_load_side(tiles.values, at + 3 * TILE)),
     )
 
 

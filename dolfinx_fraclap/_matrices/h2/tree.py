@@ -75,7 +75,7 @@ def build_tree(table: Floats, accuracy: Accuracy, series: Series) -> Tree:
             spans += [(start, start + half), (start + half, stop)]
         else:
             # This makes the lanes of each pack neighbours, which need about as many terms.
-            hats[:] = hats[spatial_order(points.T)]
+            hats[:] = hats[spatial_order(points.T, 4)]
         rows.append((start, stop, child, low, high, radii[hats].max(), 0.0, sizes[hats].max()))
 
     clusters = np.array(rows, dtype=CLUSTER)

@@ -1,0 +1,325 @@
+"""Summing the `series` for a block of entries.
+
+A pack holds the entries of one row and LANES columns. Its first terms have a closed form.
+The others are summed for a stack of rows at once, which share the loads of the columns.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_fraclap._integrals import simplices as sx
+from dolfinx_fraclap._integrals.moments import (
+    COVARIANCE,
+    MASS,
+    MOMENTS,
+    RADIUS,
+    SHIFT,
+    SIZE,
+    VERTEX,
+)
+from dolfinx_fraclap._integrals.radial.derivatives import fill_derivatives, needed_degrees
+from dolfinx_fraclap._integrals.radial.taylor import TERMS, Taylor
+from dolfinx_fraclap._integrals.series import LOG_RANGE, LOG_ROUNDING, Series
+from dolfinx_fraclap._integrals.simplices import Point
+from dolfinx_fraclap._simd.jit import by_type, inline, kernel
+from dolfinx_fraclap._simd.packs import (
+    LANES,
+    Pack,
+    aligned_zeros,
+    any_lane,
+    full,
+    item,
+    lane_count,
+    load,
+    rough_log2,
+    set_item,
+    store,
+    where,
+    widened,
+    zeros_like,
+)
+from dolfinx_fraclap._simd.power import exp2_minus, log2
+from dolfinx_fraclap._simd.stacks import stack_functions
+from dolfinx_fraclap._support.arrays import Flags, Floats, Indices
+
+_STACK_BYTES = 16 * LANES
+_load_stack, _by_layer, _in_all_layers = stack_functions(_STACK_BYTES)
+# The stacks in `_Work.state`. For a power, the degree m is needed where the bound of its term, with
+# m·_LOG_RATIO added, exceeds _LIMIT. For a table it is where m does not.
+_SLOPE, _INVERSE, _LOG_RATIO, _LIMIT, _SUM, _STATES = 0, 3, 4, 5, 6, 7
+
+
+class _Work(NamedTuple):
+    """An entry is factor · (start + the sum of the stack's terms).
+
+    Attributes:
+        row_moments: An array (stack of rows, monomial, layer).
+        column_moments: A pack for each monomial, as far as they have been needed.
+        derivatives: A stack for each monomial, and one of zeros.
+        state: Stacks that describe each entry.
+        columns: A pack for each column of the moment table before the moments.
+        ends: The factor and the start of each layer.
+        spare: For the derivatives of a table.
+    """
+
+    row_moments: Floats
+    column_moments: Floats
+    derivatives: Floats
+    state: Floats
+    columns: Floats
+    ends: Floats
+    spare: Floats
+
+
+def series_block(
+    series: Series,
+    row_table: Floats,
+    rows: Indices,
+    column_table: Floats,
+    columns: Indices,
+    triangle: int | None = None,
+) -> Floats:
+    """The entries between some rows of two moment tables, with NaN where hats are too close.
+
+    As in `numpy.tril`, the entries [i, j] with j > i + triangle are zero. It is fastest for many
+    columns, and if the hats in each run of a few rows or columns lie close together.
+    """
+    block = np.empty((len(rows), -(-len(columns) // LANES) * LANES))
+    rows, columns = (np.ascontiguousarray(index, dtype=np.int64) for index in (rows, columns))
+    triangle = block.shape[1] if triangle is None else triangle
+    dtype = np.dtype(np.float32 if series.unit else np.float64)
+    size, width = len(series.basis.factorials), _STACK_BYTES // dtype.itemsize
+    stacks = aligned_zeros(2 * size + 1 + _STATES, width, dtype)
+    packs = aligned_zeros(MOMENTS + 8 + (size + 1 + TERMS) * bool(series.taylor))
+    work = _Work(
+        np.empty((-(-len(rows) * LANES // width), size, width // LANES), dtype),
+        *(stacks[:size], stacks[size:-_STATES], stacks[-_STATES:]),
+        *(packs[:MOMENTS], packs[MOMENTS : MOMENTS + 8], packs[MOMENTS + 8 :]),
+    )
+    _fill_block(series, work, row_table, rows, column_table, columns, triangle, block)
+    return block[:, : len(columns)]
+
+
+@kernel
+def _fill_block(
+    series: Series,
+    work: _Work,
+    row_table: Floats,
+    rows: Indices,
+    column_table: Floats,
+    columns: Indices,
+    triangle: int,
+    block: Floats,
+) -> None:
+    depth, width, most = _depth(work), block.shape[1], len(series.log_bounds) - 2
+    starts, scale = series.basis.degree_starts, 1 / series.unit if series.unit else 1.0
+    for i in range(len(work.row_moments) * depth):
+        row, power = row_table[rows[min(i, len(rows) - 1)]], 1.0
+        for degree in range(most + 1):
+            for monomial in range(starts[degree], starts[degree + 1]):
+                work.row_moments[i // depth, monomial, i % depth] = power * row[MOMENTS + monomial]
+            power *= scale
+
+    for first in range(0, len(columns), LANES):
+        hats, packed = columns[first : first + LANES], 0
+        _pack(column_table, hats, 0, MOMENTS, 1.0, work.columns, 0)
+        for stack in range(len(work.row_moments)):
+            top, degree = stack * depth, series.first_degree
+            layers = min(depth, len(rows) - top)
+            if top + layers + triangle > first:
+                for layer in range(depth):
+                    row = row_table[rows[min(top + layer, len(rows) - 1)]]
+                    _begin(series.taylor, series, row, work, layer)
+                total = zeros_like(_stack(work.state, _SUM))
+                while degree <= most:
+                    needed = _needs(series.taylor, series, work, degree)
+                    if not any_lane(needed):
+                        break
+                    while packed <= degree:  # with the moments of −y
+                        low, high = MOMENTS + starts[packed], MOMENTS + starts[packed + 1]
+                        factor = (-scale) ** packed
+                        _pack(column_table, hats, low, high, factor, work.column_moments, MOMENTS)
+                        packed += 1
+                    _extend(series.taylor, series, work, degree)
+                    total += where(needed, _terms(series, work, stack, degree), 0.0)
+                    degree += 1
+                store(work.state, _SUM * depth * LANES, total)
+            for layer in range(layers):
+                rest = widened(load(work.state, (_SUM * depth + layer) * LANES))
+                start = load(work.ends, (2 * layer + 1) * LANES)
+                entries = load(work.ends, 2 * layer * LANES) * (start + rest)
+                store(block, (top + layer) * width + first, entries)
+                for lane in range(max(top + layer + triangle + 1 - first, 0), LANES):
+                    block[top + layer, first + lane] = 0.0
+
+
+@inline
+def _depth(work: _Work) -> int:
+    return lane_count(_load_stack(work.state, 0)) // LANES
+
+
+@inline
+def _stack(stacks: Floats, number: int) -> Pack:
+    return _load_stack(stacks, number * lane_count(_load_stack(stacks, 0)))
+
+
+@inline
+def _pack(
+    table: Floats, hats: Indices, low: int, high: int, factor: float, packs: Floats, offset: int
+) -> None:
+    """Copy columns of the table to packs. The last hat also fills any spare lanes."""
+    for lane in range(LANES):
+        row = hats[min(lane, len(hats) - 1)] * table.shape[1]
+        for column in range(low, min(high, table.shape[1])):
+            set_item(packs, (column - offset) * LANES + lane, factor * item(table, row + column))
+
+
+@inline
+def _terms(series: Series, work: _Work, stack: int, degree: int) -> Pack:
+    """The sum of mean(w^γ) · ∂^γ k/γ! over the monomials of one degree."""
+    basis, starts, parts = series.basis, series.splittings.starts, series.splittings.parts
+    depth, first = _depth(work), stack * len(basis.factorials)
+    total = zeros_like(_stack(work.state, 0))
+    for monomial in range(basis.degree_starts[degree], basis.degree_starts[degree + 1]):
+        moment, at = zeros_like(total), 2 * np.int64(item(starts, monomial))
+        while at < 2 * item(starts, monomial + 1):
+            own = _by_layer(work.row_moments, (first + item(parts, at)) * depth)
+            moment += own * _in_all_layers(work.column_moments, item(parts, at + 1) * LANES)
+            at += 2
+        total += item(basis.factorials, monomial) * moment * _stack(work.derivatives, monomial)
+    return total
+
+
+@inline
+def _separation(row: Floats, columns: Floats) -> Any:
+    vertices = sx.minus(sx.read_point(row, VERTEX), sx.load_point(columns, VERTEX * LANES, LANES))
+    shifts = sx.minus(sx.load_point(columns, SHIFT * LANES, LANES), sx.read_point(row, SHIFT))
+    return sx.minus(vertices, shifts)
+
+
+@inline
+def _log_size(row: Floats, columns: Floats) -> Pack:
+    """The high moments of w are those of a single hat of this size."""
+    size, sizes = row[SIZE], load(columns, SIZE * LANES)
+    return 0.5 * rough_log2((size + sizes) * (size + sizes) - 1.5 * (size * sizes))
+
+
+@inline
+def _variances(row: Floats, columns: Floats, separation: Point) -> tuple[Pack, Pack]:
+    """The means of (R·w)² and of |w|²."""
+
+    def entry(k: int) -> Pack:
+        return row[COVARIANCE + k] + load(columns, (COVARIANCE + k) * LANES)
+
+    x, y, z = separation
+    xx, yy, zz = entry(0), entry(1), entry(2)
+    mixed = x * (y * entry(3) + z * entry(4)) + y * z * entry(5)
+    return x * x * xx + y * y * yy + z * z * zz + 2.0 * mixed, xx + yy + zz
+
+
+@inline
+def _begin_power(taylor: None, series: Series, row: Floats, work: _Work, layer: int) -> None:
+    """Set the ends and the state of one layer."""
+    columns, state, at, step = work.columns, work.state, layer * LANES, _depth(work) * LANES
+    separation = _separation(row, columns)
+    square: Any = sx.dot(separation, separation)
+    log_distance: Any = 0.5 * log2(square)
+    log_ratio = _log_size(row, columns) - log_distance
+    closeness = sx.lesser(2 * series.s * (log_distance - series.log_radius), 0.0)
+    log_tolerance = sx.greater(series.log_tolerance + closeness, LOG_ROUNDING)
+
+    neglected = len(series.log_bounds) - 1
+    usable, is_tiny = full(neglected), neglected * log_distance < LOG_RANGE
+    if any_lane(is_tiny):
+        usable = where(is_tiny, LOG_RANGE / log_distance, neglected)
+    contact = row[RADIUS] + load(columns, RADIUS * LANES)
+    converges = series.log_bounds[neglected] + usable * log_ratio < log_tolerance
+    converges = converges & (square > contact * contact)
+    store(state, _LOG_RATIO * step + at, log_ratio)
+    store(state, _LIMIT * step + at, where(converges, log_tolerance - series.extra_bits, np.inf))
+
+    inverse, unit, exponent = 1.0 / square, series.unit or 1.0, series.dim + 2 * series.s
+    for k in range(3):
+        store(state, (_SLOPE + k) * step + at, separation[k] * (unit * inverse))
+    store(state, _INVERSE * step + at, unit * unit * inverse)
+    along, across = _variances(row, columns, separation)
+    second = 0.5 * exponent * inverse * ((exponent + 2) * inverse * along - across)
+    masses = series.factor * row[MASS] * load(columns, MASS * LANES)
+    factor = masses * exp2_minus(-exponent * log_distance, 0.0)
+    store(work.ends, 2 * at, where(converges, factor, np.nan))
+    store(work.ends, 2 * at + LANES, 1.0 + second)
+
+
+@inline
+def _power_needs(taylor: None, series: Series, work: _Work, degree: int) -> Flags:
+    log_term = item(series.log_bounds, degree) + degree * _stack(work.state, _LOG_RATIO)
+    return log_term > _stack(work.state, _LIMIT)
+
+
+@inline
+def _extend_power(taylor: None, series: Series, work: _Work, top: int) -> None:
+    """Take the table of T_γ = ∂^γ k / (γ! k) to one more degree m, or to the first, by
+
+    m |R|² T_γ = −(2m − 2 + a) Σₖ Rₖ T_(γ − eₖ) − (m − 2 + a) Σₖ T_(γ − 2eₖ),   a = d + 2s.
+    """
+    basis, table, exponent = series.basis, work.derivatives, series.dim + 2 * series.s
+    step = _depth(work) * LANES
+    for layer in range(_depth(work)):
+        at = layer * LANES
+        slope = sx.load_point(work.state, _SLOPE * step + at, step)
+        inverse = load(work.state, _INVERSE * step + at)
+        store(table, at, full(1.0))
+        for degree in range(1 if top == series.first_degree else top, top + 1):
+            first_weight = -(2 * degree - 2 + exponent) / degree
+            second_weight = -(degree - 2 + exponent) / degree * inverse
+            for monomial in range(basis.degree_starts[degree], basis.degree_starts[degree + 1]):
+                lowered = 6 * monomial
+                first = slope[0] * load(table, item(basis.lowered, lowered) * step + at)
+                second = load(table, item(basis.lowered, lowered + 3) * step + at)
+                first += slope[1] * load(table, item(basis.lowered, lowered + 1) * step + at)
+                second += load(table, item(basis.lowered, lowered + 4) * step + at)
+                if series.dim > 2:
+                    first += slope[2] * load(table, item(basis.lowered, lowered + 2) * step + at)
+                    second += load(table, item(basis.lowered, lowered + 5) * step + at)
+                store(table, monomial * step + at, first_weight * first + second_weight * second)
+
+
+@inline
+def _begin_tabulated(taylor: Taylor, series: Series, row: Floats, work: _Work, layer: int) -> None:
+    """The same with all the derivatives. Entries across the horizon are NaN too."""
+    columns, spare, at, step = work.columns, work.spare, layer * LANES, _depth(work) * LANES
+    separation = _separation(row, columns)
+    square: Any = sx.dot(separation, separation)
+    contact = row[RADIUS] + load(columns, RADIUS * LANES)
+    inner, outer = taylor.horizon - contact, taylor.reach + contact
+    felt, clearance = square < outer * outer, taylor.roughness * contact
+    apart = felt & (square > clearance * clearance) & (inner > 0.0) & (square < inner * inner)
+    degrees, start = full(0.0), full(0.0)
+    if any_lane(apart):
+        basis, most = series.basis, len(series.log_bounds) - 2
+        log_size = where(apart, _log_size(row, columns), np.inf)
+        degrees, top = needed_degrees(taylor, square, log_size, most, series.extra_bits, spare)
+        fill_derivatives(taylor, basis, separation, top, spare)
+        start = load(spare, 0)
+        for monomial in range(basis.degree_starts[2], basis.degree_starts[max(top, 1) + 1]):
+            store(work.derivatives, monomial * step + at, load(spare, monomial * LANES))
+    store(work.state, _LIMIT * step + at, degrees)
+    masses = -1.0 * row[MASS] * load(columns, MASS * LANES)
+    store(work.ends, 2 * at, where(degrees > 0.0, masses, where(felt, np.nan, 0.0)))
+    store(work.ends, 2 * at + LANES, where(degrees > 0.0, start, 0.0))
+
+
+@inline
+def _tabulated_needs(taylor: Taylor, series: Series, work: _Work, degree: int) -> Flags:
+    return _stack(work.state, _LIMIT) > degree - 0.5
+
+
+@inline
+def _extend_tabulated(taylor: Taylor, series: Series, work: _Work, top: int) -> None:
+    pass
+
+
+_begin = by_type(_begin_power, {Taylor: _begin_tabulated})
+_needs = by_type(_power_needs, {Taylor: _tabulated_needs})
+_extend = by_type(_extend_power, {Taylor: _extend_tabulated})

@@ -1,0 +1,292 @@
+"""The mean of a kernel over a pack of pairs of simplices, by one Gauss rule on each side.
+
+A pair is five vectors: from the second simplex's first corner to the first's, and along the two
+edges from each of those corners.
+
+A power is evaluated only once, at the pair's typical distance. Its tangent there, as a function of
+r², has a mean in closed form. The nodes only sum a Padé approximant of the remainder, which is so
+small that single precision often does. Any other kernel is looked up in its table.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_fraclap._integrals import pade
+from dolfinx_fraclap._integrals import simplices as sx
+from dolfinx_fraclap._integrals.radial.panels import evaluate
+from dolfinx_fraclap._integrals.radial.potentials import Potential
+from dolfinx_fraclap._integrals.riesz import RieszKernel
+from dolfinx_fraclap._integrals.rules import Rules, packed_rules, padded_nodes
+from dolfinx_fraclap._integrals.simplices import Point
+from dolfinx_fraclap._simd.jit import by_type, inline
+from dolfinx_fraclap._simd.packs import (
+    LANES,
+    Pack,
+    aligned_zeros,
+    any_lane,
+    full,
+    item,
+    load,
+    rough_log2,
+    store,
+    widened,
+    zeros_like,
+)
+from dolfinx_fraclap._simd.power import exp2_minus, log2
+from dolfinx_fraclap._simd.stacks import stack_functions
+from dolfinx_fraclap._support.arrays import Floats
+
+Edges = tuple[Point, Point]
+
+PART = 4  # the lanes of a pair's vectors that fit in the registers
+
+# t = r²/typical − 1 is a quadratic in the coordinates u, v and u′, v′ of the two points. A pack
+# holds its coefficient of each of 1; u, v, u², uv, v²; the same for u′, v′; uu′, uv′, vu′, vv′.
+# The mean of t and the size of t² come last.
+_FIRST, _SECOND, _MIXED, _MEAN, _SPREAD, _FIELDS = (LANES * k for k in (1, 6, 11, 15, 16, 17))
+# By dimension, the means of u, u² and uv over a simplex.
+_MEANS = np.array([[0, 0, 0], [1 / 2, 1 / 3, 0], [1 / 3, 1 / 6, 1 / 12]])
+# The bits of the remainder that single precision gets right, as measured.
+_SINGLE_BITS = 27.0
+# The nodes of the second simplex are taken a stack at a time.
+_STACK_BYTES, _MOST_NODES = 8 * LANES, 36
+_load_stack, _by_layer, _in_all_layers = stack_functions(_STACK_BYTES)
+
+
+class _Remainder(NamedTuple):
+    """What its sum takes, in one precision.
+
+    Attributes:
+        nodes: By rule, the rows u, v and weight, padded with zeros.
+        approximants: Those of each degree.
+    """
+
+    nodes: Floats
+    approximants: Floats
+    quadratic: Floats
+    terms: Floats
+
+
+class _Power(NamedTuple):
+    kernel: RieszKernel
+    double: _Remainder
+
+
+class _PowerOnTriangles(NamedTuple):
+    """These have so many nodes that a second precision is worth compiling."""
+
+    kernel: RieszKernel
+    double: _Remainder
+    single: _Remainder
+
+
+class _Tabulated(NamedTuple):
+    kernel: Potential
+    vectors: Floats
+    terms: Floats
+
+
+Integrand = _Power | _PowerOnTriangles | _Tabulated
+
+
+def integrand_of(kernel: RieszKernel | Potential, dim: int) -> Integrand:
+    """A kernel with the tables and the work space for simplices of up to this dimension."""
+    if isinstance(kernel, Potential):
+        return _Tabulated(kernel, aligned_zeros(15), aligned_zeros(3 * _MOST_NODES))
+
+    def remainder(dtype: type) -> _Remainder:
+        nodes, approximants = padded_nodes(), _approximants((kernel.pole + kernel.excess) / 2)
+        work = aligned_zeros(1, _FIELDS, dtype), aligned_zeros(3 * _MOST_NODES, LANES, dtype)
+        return _Remainder(nodes.astype(dtype), approximants.astype(dtype), *work)
+
+    if dim == 2:
+        return _PowerOnTriangles(kernel, remainder(np.float64), remainder(np.float32))
+    return _Power(kernel, remainder(np.float64))
+
+
+@functools.lru_cache(maxsize=8)
+def _approximants(power: float) -> Floats:
+    most = packed_rules().pade_degrees.max()
+    table = np.zeros((most + 1, most, 2))
+    for degree in range(2, most + 1):
+        table[degree, :degree] = pade.approximant(power, degree)
+    return table
+
+
+@inline
+def _set_quadratic(
+    work: Any,
+    lane: int,
+    dims: tuple[int, int],
+    gap: Point,
+    first: Edges,
+    second: Edges,
+    typical: Pack,
+) -> None:
+    quadratic, inverse = work.double.quadratic, 1.0 / typical
+    mean = inverse * sx.dot(gap, gap) - 1.0
+    store(quadratic, lane, mean)
+    own = _set_side(quadratic, _FIRST + lane, gap, first, inverse, 2.0, dims[0])
+    other = _set_side(quadratic, _SECOND + lane, gap, second, inverse, -2.0, dims[1])
+    both = item(_MEANS, 3 * dims[0]) * item(_MEANS, 3 * dims[1])
+    for i in range(2):
+        for j in range(2):
+            mixed = -2.0 * inverse * sx.dot(first[i], second[j])
+            store(quadratic, _MIXED + (2 * i + j) * LANES + lane, mixed)
+            mean += both * mixed
+    store(quadratic, _MEAN + lane, mean + own[0] + other[0])
+    store(quadratic, _SPREAD + lane, own[1] + other[1])
+
+
+@inline
+def _set_side(
+    quadratic: Floats, at: int, gap: Point, edges: Edges, inverse: Pack, sign: float, dim: int
+) -> tuple[Pack, Pack]:
+    """Set the terms of t in the coordinates of one point. Return their mean and their spread."""
+    p, q = edges
+    u, v = sign * inverse * sx.dot(gap, p), sign * inverse * sx.dot(gap, q)
+    uu, uv, vv = inverse * sx.dot(p, p), 2.0 * inverse * sx.dot(p, q), inverse * sx.dot(q, q)
+    for k, coefficient in enumerate((u, v, uu, uv, vv)):
+        store(quadratic, at + k * LANES, coefficient)
+    mean = item(_MEANS, 3 * dim) * (u + v) + item(_MEANS, 3 * dim + 2) * uv
+    return mean + item(_MEANS, 3 * dim + 1) * (uu + vv), uu + vv
+
+
+@inline
+def _power_means(
+    work: Any, rules: Rules, chosen: tuple[int, int], typical: Pack, log_error: Pack
+) -> Pack:
+    kernel, (first, second) = work.kernel, chosen
+    log_power = 0.5 * kernel.excess * log2(typical)
+    degree = max(rules.pade_degrees[first], rules.pade_degrees[second])
+    starts = rules.starts
+    sizes = starts[first + 1] - starts[first], starts[second + 1] - starts[second]
+    curved = _mean_remainder(work, chosen, sizes, degree, log_error - log_power)
+    # With β = pole + excess, p = β/2 has p (p − 1)/excess = (β + pole − 2)/4.
+    curved *= work.double.approximants[degree, 0, 0] * (2 * kernel.pole + kernel.excess - 2) / 4
+    level, mean = exp2_minus(log_power, kernel.subtracted), load(work.double.quadratic, _MEAN)
+    rise = (level + kernel.subtracted) * (0.5 * mean + curved)
+    level *= 1 / kernel.excess
+    return typical * (level * (1.0 + mean) + rise) if kernel.pole else level + rise
+
+
+@inline
+def _in_double(
+    work: Any, rules: tuple[int, int], sizes: tuple[int, int], degree: int, log_error: Pack
+) -> Pack:
+    return _sum_remainder(work.double, rules, sizes, degree)
+
+
+@inline
+def _in_either_precision(
+    work: Any, rules: tuple[int, int], sizes: tuple[int, int], degree: int, log_error: Pack
+) -> Pack:
+    quadratic = work.double.quadratic
+    if any_lane(rough_log2(load(quadratic, _SPREAD)) - _SINGLE_BITS > log_error):
+        return _sum_remainder(work.double, rules, sizes, degree)
+    for at in range(0, _MEAN, LANES):
+        store(work.single.quadratic, at, load(quadratic, at))
+    return _sum_remainder(work.single, rules, sizes, degree)
+
+
+_mean_remainder = by_type(_in_double, {_PowerOnTriangles: _in_either_precision})
+
+
+@inline
+def _sum_remainder(
+    work: _Remainder, rules: tuple[int, int], sizes: tuple[int, int], degree: int
+) -> Pack:
+    """The mean of t² A/B."""
+    quadratic, terms, approximant = work.quadratic, work.terms, work.approximants[degree]
+    outer, inner = work.nodes[rules[0]], work.nodes[rules[1]]
+    depth, length = _STACK_BYTES // (LANES * terms.itemsize), outer.shape[1]
+    along_u, along_v = _MOST_NODES * LANES, 2 * _MOST_NODES * LANES
+    for j in range(sizes[1] + depth - 1):
+        u, v = item(inner, j), item(inner, length + j)
+        store(terms, j * LANES, load(quadratic, 0) + _side(quadratic, _SECOND, u, v))
+        store(terms, along_u + j * LANES, _linear(quadratic, _MIXED, u, v))
+        store(terms, along_v + j * LANES, _linear(quadratic, _MIXED + 2 * LANES, u, v))
+
+    total = zeros_like(_load_stack(terms, 0))
+    for i in range(sizes[0]):
+        u, v = item(outer, i), item(outer, length + i)
+        store(quadratic, 0, _side(quadratic, _FIRST, u, v))
+        own, row, j = _in_all_layers(quadratic, 0), zeros_like(total), 0
+        while j < sizes[1]:
+            t = own + _load_stack(terms, j * LANES) + u * _load_stack(terms, along_u + j * LANES)
+            t += v * _load_stack(terms, along_v + j * LANES)
+            weights = _by_layer(inner, 2 * length + j)
+            row += weights * (t * t) * pade.quotient(t + 1.0, approximant, degree)
+            j += depth
+        total += item(outer, 2 * length + i) * row
+
+    store(terms, 0, total)
+    mean = full(0.0)
+    for layer in range(depth):
+        mean += widened(load(terms, layer * LANES))
+    return mean
+
+
+@inline
+def _linear(quadratic: Floats, at: int, u: float, v: float) -> Pack:
+    return u * load(quadratic, at) + v * load(quadratic, at + LANES)
+
+
+@inline
+def _side(quadratic: Floats, at: int, u: float, v: float) -> Pack:
+    along_u = load(quadratic, at) + _linear(quadratic, at + 2 * LANES, u, v)
+    return u * along_u + v * (load(quadratic, at + LANES) + v * load(quadratic, at + 4 * LANES))
+
+
+@inline
+def _set_vectors(
+    work: _Tabulated,
+    lane: int,
+    dims: tuple[int, int],
+    gap: Point,
+    first: Edges,
+    second: Edges,
+    typical: Pack,
+) -> None:
+    for k in range(3):
+        store(work.vectors, k * LANES + lane, gap[k])
+        for edge, vector in enumerate(first + second):
+            store(work.vectors, (3 + 3 * edge + k) * LANES + lane, vector[k])
+
+
+@inline
+def _tabulated_means(
+    work: _Tabulated, rules: Rules, chosen: tuple[int, int], typical: Pack, log_error: Pack
+) -> Pack:
+    (kernel, vectors, terms), (first, second) = work, chosen
+    outer = rules.nodes[rules.starts[first] : rules.starts[first + 1]]
+    inner = rules.nodes[rules.starts[second] : rules.starts[second + 1]]
+    for j in range(len(inner)):
+        y = sx.minus(_node(vectors, 9, inner[j]), sx.load_point(vectors, 0, LANES))
+        for k in range(3):
+            store(terms, (3 * j + k) * LANES, y[k])
+
+    part, total = kernel.top - rules.dims[first] - rules.dims[second], full(0.0)
+    for i in range(len(outer)):
+        x, row = _node(vectors, 3, outer[i]), full(0.0)
+        for j in range(len(inner)):
+            square = sx.square_distance(x, sx.load_point(terms, 3 * j * LANES, LANES))
+            row += inner[j, 2] * evaluate(kernel.table, part, square)
+        total += outer[i, 2] * row
+    return total
+
+
+@inline
+def _node(vectors: Floats, edges: int, node: Floats) -> Point:
+    """A quadrature node, from the first corner of its simplex."""
+    p = sx.load_point(vectors, edges * LANES, LANES)
+    q = sx.load_point(vectors, (edges + 3) * LANES, LANES)
+    u, v = node[0], node[1]
+    return u * p[0] + v * q[0], u * p[1] + v * q[1], u * p[2] + v * q[2]
+
+
+# First take in the pairs a part at a time, and then integrate them.
+set_pairs = by_type(_set_quadratic, {_Tabulated: _set_vectors})
+tensor_means = by_type(_power_means, {_Tabulated: _tabulated_means})
