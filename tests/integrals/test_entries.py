@@ -3,14 +3,17 @@
 import numba
 import numpy as np
 import pytest
-from scipy import integrate
+from scipy import integrate, spatial
 
 from dolfinx_fraclap._integrals import moments, pade, pair_means, queues, riesz
-from dolfinx_fraclap._integrals.accuracy import working_tol
+from dolfinx_fraclap._integrals.accuracy import Accuracy, working_tol
 from dolfinx_fraclap._integrals.monomials import monomials
 from dolfinx_fraclap._integrals.patch import Patch
 from dolfinx_fraclap._integrals.rules import simplex_rule
+from dolfinx_fraclap._integrals.series import hat_series, in_single_precision
 from dolfinx_fraclap._integrals.simplices import three_corners
+from dolfinx_fraclap._integrals.summation import series_block
+from dolfinx_fraclap._support.arrays import in_three_dimensions
 
 pytestmark = pytest.mark.serial
 
@@ -44,6 +47,44 @@ def test_moments_match_quadrature(dim):
     assert row[moments.MASS] == pytest.approx(masses.sum(), rel=1e-13)
     np.testing.assert_allclose(row[moments.SHIFT : moments.SHIFT + 3], centroid, atol=1e-14)
     np.testing.assert_allclose(row[moments.MOMENTS :] * basis.factorials, expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_block_of_the_series_matches_quadrature(dim, single):
+    """Its seven rows and 21 columns fill no stack and no pack."""
+    rng, count, s = np.random.default_rng(dim), 28, 0.7
+    legs = np.vstack([np.zeros(dim), np.eye(dim), -np.ones(dim)])
+    stars = 1e-3 * legs * rng.uniform(0.5, 1.5, (count, dim + 2, 1))
+    stars[:, :, 0] += 0.012 * np.arange(count)[:, None]
+    points = in_three_dimensions(np.vstack([stars[:, 0], stars[:, 1:].reshape(-1, dim)]))
+    rims = count + np.arange(count * (dim + 1)).reshape(count, -1)
+    cells = np.array([[i, *np.delete(rims[i], k)] for i in range(count) for k in range(dim + 1)])
+    patch, accuracy = Patch(points, cells, count), Accuracy(dim, s, 1e-6, 0.1)
+    table, series = moments.moment_table(patch, accuracy.series_degree), hat_series(accuracy)
+    if single:
+        series = series._replace(unit=1e-3)
+    rows, columns = np.arange(7), np.arange(7, count)
+    block = series_block(series, table, rows, table, columns, triangle=16)
+
+    nodes, weights = simplex_rule(dim, 8)
+    x = (nodes @ points[cells]).reshape(count, -1, 3)
+    masses = np.outer(patch.volumes, weights * nodes[:, 0]).reshape(count, -1)
+
+    def entry(i, j):
+        kernel = spatial.distance.cdist(x[i], x[j]) ** (-dim - 2 * s)
+        return -accuracy.normalisation * masses[i] @ kernel @ masses[j]
+
+    expected = np.tril([[entry(i, j) for j in columns] for i in rows], 16)
+    np.testing.assert_allclose(block, expected, rtol=accuracy.series_tolerance, atol=0)
+
+
+def test_single_precision_is_taken_only_where_it_has_the_digits_and_the_range():
+    def unit(tol, smallest, largest):
+        return in_single_precision(hat_series(Accuracy(2, 0.75, tol, 1.0)), smallest, largest).unit
+
+    assert unit(1e-5, 0.01, 0.04) == pytest.approx(0.02)
+    assert unit(1e-9, 0.01, 0.04) == unit(1e-6, 1e-5, 1e-5) == unit(1e-2, 1e-4, 0.1) == 0
 
 
 @numba.njit

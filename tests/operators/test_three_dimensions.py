@@ -63,6 +63,15 @@ def test_scaling_rotation_and_translation():
     assert hp.scaled_difference(K / 1e-3**2.4, expected) < 1e-7
 
 
+@pytest.mark.parametrize("tol", [1e-5, hp.swept(1e-7), hp.swept(1e-9)])
+def test_rounding_in_single_precision_stays_far_below_tol(tol):
+    """A rotation changes no rule, and all the roundings."""
+    points, cells = coarse("ball")
+    turned = Rotation.from_rotvec([1, 2, 3]).apply(points)
+    K, expected = (hp.stiffness(dense((x, cells), 0.9, tol)) for x in (turned, points))
+    assert hp.scaled_difference(K, expected) < 0.03 * tol
+
+
 def test_limits_are_the_mass_and_the_laplace_matrix():
     low, high = (dense(coarse("ball"), s, 1e-7) for s in (1e-9, 1 - 1e-9))
     laplace = hp.local_matrix(high, lambda u, w: ufl.dot(ufl.grad(u), ufl.grad(w)) * ufl.dx)

@@ -106,6 +106,9 @@ def _compress(
     masses = table[source.hats, MASS]
     relative = potentials / (masses[:, None] * accuracy.skeleton_tolerance(distances))
     chosen, others, interpolation = _interpolative_rows(relative)
+    # In the order of the tree, the lanes of a series are neighbours.
+    order = np.argsort(chosen)
+    chosen, interpolation = chosen[order], interpolation[:, order]
     interpolation *= masses[others, None] / masses[chosen]
 
     threshold = accuracy.basis_tolerance(cluster["clearance"]) * math.sqrt(source.mass)

@@ -15,7 +15,7 @@ from dolfinx_fraclap._matrices.h2.layout import Layout, borrow, extended
 from dolfinx_fraclap._matrices.h2.tiles import TILE, Tiles, cut_into_tiles, joined, padded
 from dolfinx_fraclap._matrices.h2.tree import Tree
 from dolfinx_fraclap._support.arrays import Floats, Indices, offsets_of
-from dolfinx_fraclap._support.exchange import add_to_owners, global_offsets
+from dolfinx_fraclap._support.exchange import add_to_owners, global_offsets, owners_of
 from dolfinx_fraclap._support.progress import in_portions
 from dolfinx_fraclap._support.threads import in_parallel_portion
 
@@ -49,7 +49,9 @@ def build_bases(
             children = bases[cluster["child"] : cluster["child"] + 2]
             skeletons = (child.skeleton for child in children if child is not None)
             basis = parent_basis(accuracy, series, table, cluster, *skeletons)
-        bases[number] = replace(basis, transfer=basis.transfer.astype(dtype))
+        # Only the row sums need more digits than the tiles have.
+        skeleton = replace(basis.skeleton, projection=basis.skeleton.projection.astype(dtype))
+        bases[number] = replace(basis, skeleton=skeleton, transfer=basis.transfer.astype(dtype))
 
     left = int(blocks.needs_basis.sum())
     for level in reversed(tree.levels()):
@@ -110,7 +112,10 @@ def far_field(
     for (number, (partner, _)), hats in zip(borrowed.items(), rows, strict=True):
         skeleton = replace(partner.skeleton, hats=hats)
         places = starts[-1] + hats - len(entries.table)
-        partners[number] = partner._replace(skeleton=skeleton, places=places)
+        tiles, owner = partner.tiles, int(owners_of(blocks.offsets, np.array(number)))
+        if number == blocks.offsets[owner]:
+            tiles = layout.start + np.arange(layout.roots[owner], layout.roots[owner + 1])
+        partners[number] = _Partner(skeleton, partner.clearance, tiles, places)
 
     def couple(row: tuple[int, list[int]]) -> tuple[Tiles, Indices, Floats]:
         own, others = partners[row[0]], [partners[number] for number in row[1]]
@@ -121,7 +126,7 @@ def far_field(
         sums = np.concatenate([block @ weights, own.skeleton.weights @ block])
         places = np.concatenate([partner.places for partner in (own, *others)])
 
-        projected, at, couplings = own.skeleton.projection @ block, 0, []
+        projected, at, couplings = own.skeleton.projection @ block.astype(dtype), 0, []
         for skeleton in skeletons:
             couplings.append(projected[:, at : at + len(skeleton.hats)] @ skeleton.projection.T)
             at += len(skeleton.hats)

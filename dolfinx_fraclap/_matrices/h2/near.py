@@ -16,12 +16,15 @@ from dolfinx_fraclap._matrices.h2.tiles import TILE, Pairs, Tiles, cut_into_tile
 from dolfinx_fraclap._matrices.h2.tree import Tree
 from dolfinx_fraclap._support.arrays import Floats, Indices, offsets_of
 from dolfinx_fraclap._support.exchange import add_to_owners
+from dolfinx_fraclap._support.memory import release_free_memory
 from dolfinx_fraclap._support.progress import in_portions, portion
 from dolfinx_fraclap._support.threads import in_parallel, in_parallel_portion
 
 # The leaves that a thread takes in a round. More would need more work space, and fewer would
 # integrate more pairs of facets twice.
 LEAVES_PER_ROUND = 400
+# The tiles leave holes in the work space. Giving those back costs the next round its page faults.
+_ROUNDS_PER_RELEASE = 8
 
 
 class _Panel(NamedTuple):
@@ -43,7 +46,12 @@ def near_field(
     """
     comm, field = entries.geometry.comm, _NearField(entries, tree, blocks, layout, dtype)
     rounds = in_rounds(comm, tree, blocks, entries.threads)
-    tiles, pairs = zip(*map(field.assemble, in_portions(rounds)), strict=True)
+    results = []
+    for number, rows in enumerate(in_portions(rounds), start=1):
+        results.append(field.assemble(rows))
+        if (len(rounds) - number) % _ROUNDS_PER_RELEASE == 0:
+            release_free_memory()
+    tiles, pairs = zip(*results, strict=True)
     sums = add_to_owners(comm, TILE * layout.offsets, field.slots, field.sums)
     first, second, values = map(np.concatenate, zip(*pairs, strict=True))
     return list(tiles), Pairs(first, second, values), sums[: len(tree.order)]

@@ -22,8 +22,8 @@ from dolfinx_fraclap._support.lifetimes import PetscContext
 class H2Product(PetscContext):
     """K x = diagonal·x + Uᵀ (B + Bᵀ) U x, where U appends the clusters' coefficients to x.
 
-    B holds this rank's blocks. Its columns on other ranks are the ghosts of the work vector, and
-    those are all that a product exchanges.
+    B holds this rank's blocks. Its columns on other ranks are the ghosts of the work vector, or
+    the copies of their roots. Those are all that a product exchanges.
 
     Args:
         comm: The communicator.
@@ -49,7 +49,11 @@ class H2Product(PetscContext):
         row_sums: Floats,
         scale: float,
     ) -> None:
-        size = int(layout.coefficients[-1])
+        size, self._comm = int(layout.roots[-1]), comm
+        self._counts = (TILE * np.diff(layout.roots)).tolist()
+        self._copies = slice(TILE * layout.roots[0], TILE * size)
+        root = TILE * layout.coefficients[0]
+        self._root = slice(root, root + self._counts[comm.rank])
         used = [*(part.columns for part in blocks), pairs.second // TILE]
         ghosts = np.unique(
             np.concatenate([c[(c < layout.start) | (c >= layout.start + size)] for c in used])
@@ -107,6 +111,8 @@ class H2Product(PetscContext):
         own[: len(values)], own[len(values) :] = values, 0.0
         for part in self._transfers:
             sweep_forwards(part, own)
+        if shares_roots := self._copies.start < self._copies.stop:
+            self._comm.Allgatherv(own[self._root], [own[self._copies], self._counts])
         self._x.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
         with self._x.localForm() as x, self._y.localForm() as y:
             y.zeroEntries()
@@ -114,6 +120,11 @@ class H2Product(PetscContext):
                 add_symmetric_product(part, x.array, y.array)
             add_pairs_product(self._pairs, x.array, y.array)
         self._y.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        sums = self._y.array
+        if shares_roots:
+            from_others = np.empty_like(sums[self._root])
+            self._comm.Reduce_scatter(sums[self._copies], from_others, self._counts)
+            sums[self._root] += from_others
         for part in reversed(self._transfers):
-            sweep_backwards(part, self._y.array)
-        return self._scale * self._y.array[: len(values)]
+            sweep_backwards(part, sums)
+        return self._scale * sums[: len(values)]

@@ -15,6 +15,7 @@ from dolfinx_fraclap._support.arrays import Floats, Indices
 
 TILE = 4
 _AHEAD = 1024  # entries, which are fetched while those before are multiplied
+_load_side, _ZEROS = loader(TILE), np.zeros(TILE)
 
 
 class Tiles(NamedTuple):
@@ -45,11 +46,12 @@ def cut_into_tiles(
     height = padded(len(panel)) // TILE
     lengths = np.zeros(height, dtype=np.int32)
     kept = np.empty(height * len(columns), dtype=np.int32)
-    values = np.empty((len(kept), TILE, TILE))
-    limits = np.full(len(columns), thresholds**2)
-    count = _cut(np.ascontiguousarray(panel, dtype=float), limits, lengths, kept, values)
+    values = np.empty((len(kept), TILE, TILE), dtype)
+    whole = np.zeros((TILE * height, TILE * len(columns)), dtype)
+    whole[: len(panel), : panel.shape[1]] = panel
+    count = _cut(whole, np.full(len(columns), thresholds**2), lengths, kept, values)
     rows = np.arange(first_row, first_row + height, dtype=np.int32)
-    return Tiles(rows, lengths, columns[kept[:count]], values[:count].astype(dtype))
+    return Tiles(rows, lengths, columns[kept[:count]], values[:count].copy())
 
 
 @kernel
@@ -57,14 +59,12 @@ def _cut(panel: Floats, limits: Floats, lengths: Indices, kept: Indices, values:
     count = 0
     for row in range(len(lengths)):
         for column in range(len(limits)):
-            square = 0.0
+            squares = _load_side(_ZEROS, 0)
             for i in range(TILE):
-                for j in range(TILE):
-                    inside = TILE * row + i < panel.shape[0] and TILE * column + j < panel.shape[1]
-                    value = panel[TILE * row + i, TILE * column + j] if inside else 0.0
-                    values[count, i, j] = value
-                    square += value * value
-            if not square <= limits[column]:
+                side = widened(_load_side(panel, (TILE * row + i) * panel.shape[1] + TILE * column))
+                store(values, TILE * (TILE * count + i), side)
+                squares += side * side
+            if not lane_sum(squares) <= limits[column]:
                 kept[count] = column
                 lengths[row] += 1
                 count += 1
@@ -79,7 +79,6 @@ def joined(parts: list[Tiles], dtype: DTypeLike) -> Tiles:
     return Tiles(rows, lengths, columns.astype(np.int32), values)
 
 
-_load_side, _ZEROS = loader(TILE), np.zeros(TILE)
 _Rows = tuple[Pack, Pack, Pack, Pack]
 
 
