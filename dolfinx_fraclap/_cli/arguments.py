@@ -9,6 +9,8 @@ from typing import Any, NoReturn
 from dolfinx_fraclap import __version__
 from dolfinx_fraclap._cli.formulas import FUNCTIONS, parse_number
 from dolfinx_fraclap._cli.probes import parse_point
+from dolfinx_fraclap._matrices.storage import KINDS
+from dolfinx_fraclap._operators.integral import EXTERIORS
 from dolfinx_fraclap._time.convolution import SCHEMES
 
 DOMAINS = ("interval", "disk", "square", "lshape", "ball")
@@ -128,14 +130,9 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("--boundary", choices=("dirichlet", "neumann"), help="for the spectral one (dirichlet)")
     add("--tempering", metavar="RATE", help="damps the integral one's kernel by exp(-RATE r) (0)")
     add("--horizon", help="the distance at which that kernel ends (none)")
-    add("--exterior", choices=("zero", "none"), help="u = 0 outside, or nothing flows out (zero)")
+    add("--exterior", choices=EXTERIORS, help="u = 0 outside, or nothing flows out (zero)")
     parser.set_defaults(**{name: LATER_DEFAULTS[name] for name in LATER_DEFAULTS.keys() - {"rtol"}})
-    add(
-        "--kind",
-        choices=("auto", "dense", "h2", "sparse", "fft"),
-        default="auto",
-        help="the matrix (auto)",
-    )
+    add("--kind", choices=KINDS, default="auto", help="the matrix (auto)")
     add("--tol", default=1e-6, help="its relative error in solutions (1e-6)")
     add = parser.add_argument_group("output").add_argument
     add("--out", type=Path, default=Path("run"), metavar="FOLDER", help="where to write (run)")

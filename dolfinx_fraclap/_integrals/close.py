@@ -90,10 +90,8 @@ def close_entries(
         sums = np.zeros(len(batch))
         wanted = _both_ways(first[batch], second[batch], patch.hat_count)
         rows, columns = _empty_selection(patch.hat_count), _empty_selection(patch.hat_count)
-        others, work = (
-            _empty_selection(len(charges.corners)),
-            make_integrator(function, charges.corners.shape[1] - 1),
-        )
+        others = _empty_selection(len(charges.corners))
+        work = make_integrator(function, charges.corners.shape[1] - 1)
         _sum_over_facets(work, facets, wanted, rows, columns, others, sums, done)
         entries[batch] = function.factor * sums
 

@@ -69,11 +69,10 @@ class Integrator(NamedTuple):
 def make_integrator(kernel: RieszKernel | Potential, dim: int) -> Integrator:
     """An integrator with empty queues."""
     power = kernel if isinstance(kernel, RieszKernel) else None
+    smoothness = kernel.smoothness if isinstance(kernel, Potential) else kernel.pole + kernel.excess
     return Integrator(
         dim=dim,
-        smoothness=kernel.smoothness
-        if isinstance(kernel, Potential)
-        else kernel.pole + kernel.excess,
+        smoothness=smoothness,
         pole=power.pole if power else 0,
         reduction=reduction(power, dim),
         queues=empty_queues(kernel, dim),

@@ -184,8 +184,6 @@ def _check_flatness(patch: Patch) -> None:
 def _spans(table: Floats, first: Indices, second: Indices) -> Floats:
     """Two rows: bounds on the least and the greatest distance between the supports of two hats."""
     centroids = (table[:, VERTEX : VERTEX + 3] + table[:, SHIFT : SHIFT + 3]).T.copy()
-    distances, radii = (
-        np.sqrt(sum((x[first] - x[second]) ** 2 for x in centroids)),
-        table[:, RADIUS].copy(),
-    )
+    distances = np.sqrt(sum((x[first] - x[second]) ** 2 for x in centroids))
+    radii = table[:, RADIUS].copy()
     return distances + np.array([[-1], [1]]) * (radii[first] + radii[second])

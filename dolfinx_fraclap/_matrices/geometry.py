@@ -22,6 +22,7 @@ from dolfinx_fraclap._support.arrays import (
     other_indices,
 )
 from dolfinx_fraclap._support.collective import collective_errors
+from dolfinx_fraclap._support.errors import require_unknowns
 from dolfinx_fraclap._support.exchange import Route, global_offsets, owners_of
 from dolfinx_fraclap._support.lifetimes import lasting_comm
 from dolfinx_fraclap.meshes._checks import FLAT
@@ -52,12 +53,7 @@ class Domain(ABC):
         self.is_regional = is_regional
         self.boundary = np.empty(0, dtype=np.int32) if is_regional else boundary_dofs(V)
         self.interior = other_indices(self.dof_count, self.boundary)
-        self.unknowns: int = self.comm.allreduce(len(self.interior))
-        if not self.unknowns:
-            raise ValueError(
-                "The mesh has no interior vertex, and u = 0 on its boundary, so there is nothing "
-                "to solve for. Refine the mesh."
-            )
+        self.unknowns = require_unknowns(self.comm.allreduce(len(self.interior)))
 
     @property
     def first_dof(self) -> int:

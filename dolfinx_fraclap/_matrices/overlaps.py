@@ -16,6 +16,8 @@ from dolfinx_fraclap._matrices.spaces import owned_cells, sums_at_dofs
 from dolfinx_fraclap._support.arrays import Floats, Indices
 from dolfinx_fraclap._support.boxes import boxes_around, meeting_boxes
 from dolfinx_fraclap._support.collective import collective_errors
+from dolfinx_fraclap._support.compat import cell_facets
+from dolfinx_fraclap._support.errors import shown_point
 from dolfinx_fraclap._support.exchange import Route, gather_everywhere
 
 # In sizes of a facet: parts this near each other touch, and a depth below the other is rounding.
@@ -96,9 +98,7 @@ def _candidates(
 def _boundary_cells(V: fem.FunctionSpace, dofs: Indices, corners: Floats) -> tuple[Indices, ...]:
     """For each facet on the boundary, its cell and the opposite corner. Raises at a fold."""
     topology, dim = V.mesh.topology, V.mesh.topology.dim
-    topology.create_connectivity(dim, dim - 1)
-    facets = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[: len(dofs)]
-    opposite = facets[:, ::-1] if dim == 1 else facets
+    opposite = cell_facets(V.mesh)[: len(dofs)]
 
     # The side of a facet that a cell lies on, with the facet's vertices in their global order.
     vertices = V.dofmap.index_map.local_to_global(dofs.ravel()).reshape(dofs.shape).T
@@ -178,4 +178,4 @@ def _unit_normals(edges: Floats) -> Floats:
 
 
 def _place(points: Floats) -> str:
-    return "(" + ", ".join(f"{x:.6g}" for x in points.mean(axis=0)) + ")"
+    return shown_point(points.mean(axis=0))

@@ -37,10 +37,8 @@ def edge_matrix(
     terms = half.tocoo()
     rows, columns = labels[np.r_[terms.row, terms.col]], labels[np.r_[terms.col, terms.row]]
     route = Route(comm, owners_of(geometry.dof_offsets, rows))
-    values, places = (
-        route.send(np.tile(terms.data, 2)),
-        (route.send(rows) - geometry.first_dof, route.send(columns)),
-    )
+    values = route.send(np.tile(terms.data, 2))
+    places = (route.send(rows) - geometry.first_dof, route.send(columns))
     shape = geometry.dof_count, int(geometry.dof_offsets[-1])
     return sparse.csr_array((values, places), shape), rounding
 

@@ -12,7 +12,7 @@ from dolfinx_fraclap._matrices.fft.lattice import Lattice
 from dolfinx_fraclap._matrices.motion import Placement
 from dolfinx_fraclap._matrices.rational.pencil import Pencil
 from dolfinx_fraclap._support.arrays import Floats, Indices, other_indices
-from dolfinx_fraclap._support.errors import checked_number, require_real_double
+from dolfinx_fraclap._support.errors import checked_number, require_real_double, require_unknowns
 
 
 class Operator(ABC):
@@ -48,12 +48,7 @@ class Operator(ABC):
         self.V, self._placement = V, Placement(V.mesh)
         self.bc: fem.DirichletBC = fem.dirichletbc(0.0, fixed, V)
         self.free_dofs = other_indices(V.dofmap.index_map.size_local, fixed)
-        self.unknowns: int = V.mesh.comm.allreduce(len(self.free_dofs))
-        if not self.unknowns:
-            raise ValueError(
-                "The mesh has no interior vertex, and u = 0 on its boundary, so there is nothing "
-                "to solve for. Refine the mesh."
-            )
+        self.unknowns = require_unknowns(V.mesh.comm.allreduce(len(self.free_dofs)))
 
     @abstractmethod
     def symbol(self, eigenvalues: Floats) -> Floats:

@@ -104,11 +104,9 @@ class PoissonProblem:
 
     def _task(self, guess: Data | None) -> Task:
         system, constraints = self._system, self._constraints
-        load, held_values, start = (
-            self._load.assemble(),
-            constraints.values(),
-            np.zeros(system.size),
-        )
+        load = self._load.assemble()
+        held_values = constraints.values()
+        start = np.zeros(system.size)
         if guess is not None:
             start[constraints.held] = held_values
             start = projected(system, "guess", guess, constraints.free, start)

@@ -43,10 +43,8 @@ def row_at(typing: Any, table: Any, part: Any, panel: Any) -> Any:
     """
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        array, row = (
-            context.make_array(table)(context, builder, values[0]),
-            ir.VectorType(_DOUBLE, ROW),
-        )
+        array = context.make_array(table)(context, builder, values[0])
+        row = ir.VectorType(_DOUBLE, ROW)
         first = builder.mul(
             context.cast(builder, values[1], part, types.intp),
             builder.extract_value(array.shape, 1),

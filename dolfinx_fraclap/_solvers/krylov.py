@@ -40,10 +40,8 @@ class Resolvents:
             )
         self.system, self.mass, self.null = system, Multiplier(matrix.mass), matrix.null
         self._local = None if terms.local is None else Multiplier(terms.local)
-        masses, count = (
-            absolute_row_sums(matrix.mass)[terms.free],
-            system.comm.allreduce(len(terms.free)),
-        )
+        masses = absolute_row_sums(matrix.mass)[terms.free]
+        count = system.comm.allreduce(len(terms.free))
         ratios = matrix.sizes[terms.free] / masses
         high = max(system.comm.allgather(ratios.max(initial=0.0))) or 1.0
         low = min(map(system.lowest, range(len(system))))

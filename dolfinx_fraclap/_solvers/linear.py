@@ -83,11 +83,7 @@ class LinearSolver:
         """Set the solver up for these terms, unless they are the same as before."""
         before = self._terms if self._terms is self.matrix.terms else None
         is_like = before is not None and terms.free is before.free
-        if (
-            before
-            and is_like
-            and (terms.shifts, id(terms.local)) == (before.shifts, id(before.local))
-        ):
+        if before and is_like and terms.shifts == before.shifts and terms.local is before.local:
             return
         was_symmetric, self._terms = self.matrix.is_symmetric, None
         self.matrix.update(terms)
@@ -235,10 +231,9 @@ class LinearSolver:
                     pc.setType("none")  # forgets the choices of the method before
                     self.ksp.setFromOptions()
                 describe_fields(pc, matrix.system)
+                # Its errors would be garbled on the way through C.
                 if pc.getType() == "python" and isinstance(pc.getPythonContext(), Preconditioner):
-                    pc.getPythonContext().setUp(
-                        pc
-                    )  # its errors would be garbled on the way through C
+                    pc.getPythonContext().setUp(pc)
                 self.ksp.setUp()
                 pc.setUpOnBlocks()
 

@@ -219,10 +219,8 @@ class RationalPreconditioner(Preconditioner):
         """One for each term of a group's sum."""
         system, free = self._matrix.system, self._matrix.terms.free
         free = free[(rows.start <= free) & (free < rows.stop)] - rows.start
-        layout, factors = (
-            Fields([system.spaces[i] for i in fields]),
-            system.factors[np.ix_(fields, fields)],
-        )
+        layout = Fields([system.spaces[i] for i in fields])
+        factors = system.factors[np.ix_(fields, fields)]
         operators = {
             j: A for j, i in enumerate(fields) if (A := system.operators[i]) and factors[:, j].any()
         }

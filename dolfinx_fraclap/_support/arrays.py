@@ -36,6 +36,16 @@ def other_indices(count: int, indices: Indices) -> Indices:
     return np.flatnonzero(others)
 
 
+def distinct_rows(vertices: Indices) -> tuple[Indices, Indices]:
+    """Where each simplex first appears, in any orientation, and which of those each row is."""
+    rows = np.sort(vertices, axis=1)
+    order = np.lexsort(rows.T)
+    new = np.diff(rows[order], axis=0, prepend=-1).any(axis=1)
+    labels = np.empty_like(order)
+    labels[order] = np.cumsum(new) - 1
+    return order[new], labels
+
+
 def spatial_order(points: Floats, run: int = 16) -> Indices:
     """An order of the points in which every run of this length or more is compact."""
     return spatial.cKDTree(points, leafsize=run, compact_nodes=False).indices

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_fraclap._support.arrays import Flags, Indices
+from dolfinx_fraclap._support.arrays import Flags, Indices, distinct_rows
 from dolfinx_fraclap._support.exchange import Route, global_offsets
 
 
@@ -22,11 +22,7 @@ class Census:
     def __init__(self, comm: MPI.Comm, sets: Indices) -> None:
         sets = np.sort(sets.astype(np.int64), axis=1)
         self._route = Route(comm, sets[:, 0] % comm.size)
-        arrived = self._route.send(sets)
-        order = np.lexsort(arrived.T)
-        is_first = np.diff(arrived[order], axis=0, prepend=-1).any(axis=1)
-        self._firsts, self._labels = order[is_first], np.empty_like(order)
-        self._labels[order] = np.cumsum(is_first) - 1
+        self._firsts, self._labels = distinct_rows(self._route.send(sets))
         offsets = global_offsets(comm, len(self._firsts))
         self.numbers = self._route.answer(offsets[comm.rank] + self._labels)
         self.total = int(offsets[-1])

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -41,6 +41,21 @@ def checked_choice(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
+
+
+def shown_point(point: Iterable[float]) -> str:
+    """As a message names it."""
+    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
+
+
+def require_unknowns(count: int) -> int:
+    """The number of free dofs, if there are any."""
+    if not count:
+        raise ValueError(
+            "The mesh has no interior vertex, and u = 0 on its boundary, so there is nothing "
+            "to solve for. Refine the mesh."
+        )
+    return count
 
 
 def require_real_double(dtype: DTypeLike, what: str) -> None:

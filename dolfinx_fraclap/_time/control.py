@@ -194,10 +194,8 @@ class Controller:
         allowed = self._rtol * np.maximum(scales, _OF_OTHER_FIELDS * scales.max())
         slack, load = max((before.shown - before.origin) / age, 1.0), before.load
         if load >= 0:
-            load, coming = (
-                max(load, trial.load),
-                forecast.sizes[forecast.times > time].max(initial=0),
-            )
+            load = max(load, trial.load)
+            coming = forecast.sizes[forecast.times > time].max(initial=0)
             slack *= min(max(_OF_THE_COMING_SOURCE * coming / (load or 1e-100), 1.0), 1e100)
         repeats = np.minimum(age / (time - now), self._memories * trial.spans)
         # Errors do not fade with the solution. So the faster that does, the more they count.

@@ -159,10 +159,8 @@ class ModalDerivative(CorrectedStart):
                 raise ValueError("its steps and modes do not fit each other")
         vectors = exactly(first + 1 + count * (high - low + 3), vectors)
         other = self._copy_with_start(steps, [x.copy() for x in itertools.islice(vectors, first)])
-        other._u, other._changes = (
-            next(vectors).copy(),
-            np.array([*itertools.islice(vectors, count)]),
-        )
+        other._u = next(vectors).copy()
+        other._changes = np.array([*itertools.islice(vectors, count)])
         other._rows = np.empty((count, high - low + 2, len(self._u)))
         for vector, (slot, row) in zip(
             vectors, itertools.product(other._slots(), range(high - low + 2)), strict=True

@@ -16,8 +16,7 @@ from dolfinx_fraclap._simd.jit import kernel
 from dolfinx_fraclap._support.arrays import Floats, Indices, concatenated_ranges, spatial_order
 
 _BATCH = 1_000_000  # entries; bounds the work space
-# By dimension. Larger blocks share more faces, but their table leaves the processor's cache.
-_CELLS_PER_BLOCK = {2: 256, 3: 256}
+_CELLS_PER_BLOCK = 256  # more share more faces, but their table leaves the processor's cache
 
 
 class _Pieces(NamedTuple):
@@ -35,9 +34,7 @@ def flat_entries(
     riesz, exponent = riesz_kernel(patch.dim, accuracy.s, 1), 4 - patch.dim - 2 * accuracy.s
     near_pole = float(abs(exponent) < NEAR_POLE)
     powers = Kernel(patch.dim, riesz.excess, riesz.subtracted, exponent or 1e-100, near_pole)
-    variations = np.bincount(patch.cells.ravel(), np.linalg.norm(patch.fluxes, axis=2).ravel())
-    widths = patch.masses / variations[: patch.hat_count]
-    allowed = accuracy.flat_tolerance(patch.masses, widths)
+    allowed = accuracy.flat_tolerance(patch.masses, patch.widths)
     scales = np.sqrt(patch.masses[first] * patch.masses[second]) / abs(riesz.factor)
     tolerances = scales * np.minimum(allowed[first], allowed[second])
     results = np.zeros((2, len(first)))
@@ -49,7 +46,7 @@ def flat_entries(
     in_batches(integrate, patch, first, second, _BATCH, threads)
     sums, variances = results
     rows = np.bincount(np.r_[first, second], np.tile(variances / scales**2, 2), patch.hat_count)
-    return riesz.factor * sums, accuracy.rounding_error(np.sqrt(rows), widths)
+    return riesz.factor * sums, accuracy.rounding_error(np.sqrt(rows), patch.widths)
 
 
 def _sums(
@@ -60,7 +57,7 @@ def _sums(
     wanted[first] = wanted[second] = True
     cells = np.flatnonzero(wanted[patch.cells].any(axis=1))
     cells = cells[spatial_order(patch.points[patch.cells[cells]].mean(axis=1))]
-    blocks = np.arange(len(cells)) // _CELLS_PER_BLOCK[patch.dim]
+    blocks = np.arange(len(cells)) // _CELLS_PER_BLOCK
     faces, rows = faces_of(patch.points, patch.cells[cells], blocks)
 
     places, corners = np.nonzero(wanted[patch.cells[cells]])

@@ -53,11 +53,9 @@ class Meeting(NamedTuple):
 def meet(faces: Faces, a: int, b: int, most: int, coordinates: Floats) -> Meeting:
     """Put the point's coordinates in a and in b into four entries each. `most` bounds the rank."""
     offset = between_centroids(faces, a, b)
-    x, y, z = (
-        _row(faces, a, b, CENTRED),
-        _row(faces, a, b, CENTRED + 4),
-        _row(faces, a, b, CENTRED + 8),
-    )
+    x = _row(faces, a, b, CENTRED)
+    y = _row(faces, a, b, CENTRED + 4)
+    z = _row(faces, a, b, CENTRED + 8)
     weights = _row(faces, a, b, WEIGHTS)
     # Each row goes with the direction along which it measures the corners.
     first, second, third = (x, (1.0, 0.0, 0.0)), (y, (0.0, 1.0, 0.0)), (z, (0.0, 0.0, 1.0))

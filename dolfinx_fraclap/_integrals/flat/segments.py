@@ -69,10 +69,8 @@ def segment_mean(segment: Segment, power: Power) -> float:
         return _mean_between(low, high, square, power)
     if rough_log2(low * high / square) < _AROUND:
         return _mean_between(square / low, high, square, power)
-    behind, ahead = (
-        _mean_between(foot, low, square, power),
-        _mean_between(foot, high, square, power),
-    )
+    behind = _mean_between(foot, low, square, power)
+    ahead = _mean_between(foot, high, square, power)
     return (stop * ahead - start * behind) / (stop - start)
 
 

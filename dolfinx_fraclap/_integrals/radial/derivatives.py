@@ -19,10 +19,8 @@ _SPARE_TERMS = 8
 def reliable_distance(taylor: Taylor, neglected: int, log_sizes: Floats) -> Floats:
     """From where on the series converges for pairs of each size, if they are apart."""
     middles = taylor.coefficients.rows[-1, :, -1] ** -0.5
-    limits, log_middles = (
-        taylor.limits.rows[:, :, :].swapaxes(0, 1).reshape(-1, TERMS),
-        np.log2(middles),
-    )
+    limits = taylor.limits.rows[:, :, :].swapaxes(0, 1).reshape(-1, TERMS)
+    log_middles = np.log2(middles)
     usable = np.clip(_LOG_RANGE / np.minimum(log_middles - 0.1, -1.0), 2, neglected).astype(int)
     largest = log_middles - 0.06 + limits[np.arange(len(limits)), usable]
     panels = np.searchsorted(np.minimum.accumulate(largest[::-1])[::-1], log_sizes)

@@ -82,10 +82,8 @@ class Tabulation:
         self.scale, self._lowest = self._strength * unit ** (2 * dim), (lowest * unit**2) ** s
         self.accuracy = Accuracy(dim, s, tol, lengths.radius / unit)
 
-        self._shortest, self._end = (
-            min(lengths.shortest, kernel.horizon) / unit,
-            kernel.horizon / unit,
-        )
+        self._shortest = min(lengths.shortest, kernel.horizon) / unit
+        self._end = kernel.horizon / unit
         self.horizon = self._end if kernel.horizon < lengths.diameter else math.inf
         longest = 2.1 * lengths.diameter / unit
         self._panels = panels = Panels(self._shortest * 2.0**-MARGIN, spectrum.end / unit, longest)
@@ -141,11 +139,9 @@ class Tabulation:
         self.roughness = max(float(rates.max()), 1.0)
 
     def _taylor(self) -> Taylor:
-        accuracy, r, top = (
-            self.accuracy,
-            self._panels.middles[self._first :],
-            self.accuracy.series_degree,
-        )
+        accuracy = self.accuracy
+        r = self._panels.middles[self._first :]
+        top = self.accuracy.series_degree
         allowed = np.maximum(accuracy.series_error(r), 2.0**-52 * self._sizes[:, 0])
         degrees = np.arange(1, top + 3)
         terms = self._sizes[:, degrees] * cone_moment(accuracy.dim, degrees)

@@ -114,11 +114,9 @@ class _Terms:
         keys, pairs = np.unique(
             sides.of_cells[cells] * count + facets[:, None], return_inverse=True
         )
-        (x, y), pairs, signs = (
-            np.divmod(keys, count),
-            pairs.reshape(len(cells), -1),
-            sides.signs[cells],
-        )
+        (x, y) = np.divmod(keys, count)
+        pairs = pairs.reshape(len(cells), -1)
+        signs = sides.signs[cells]
         net = np.bincount(pairs.ravel(), signs.ravel())
         integrals = self._integrals(x, ys, y, net)
 

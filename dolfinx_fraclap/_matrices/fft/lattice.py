@@ -13,6 +13,7 @@ from dolfinx_fraclap._matrices.geometry import Domain, checked_corners
 from dolfinx_fraclap._matrices.spaces import ball_radius
 from dolfinx_fraclap._support.arrays import Flags, Floats, Indices, in_three_dimensions
 from dolfinx_fraclap._support.compat import geometry_dofmap
+from dolfinx_fraclap._support.errors import shown_point
 from dolfinx_fraclap._support.exchange import Route, gather_everywhere
 
 _SHARE_OF_TOL = 0.1  # by which a vertex may miss its place, in steps of the lattice
@@ -113,7 +114,9 @@ class Lattice(Domain):
         corners = gather_everywhere(comm, self._points.T[cells])
         origin = gather_everywhere(comm, self._points.T[cells[cells == local]])[0]
         if len(corners) != (count := math.factorial(self.dim + 1)):
-            raise Irregular(f"the vertex {_shown(origin)} has {len(corners)} cells, not {count}")
+            raise Irregular(
+                f"the vertex {shown_point(origin)} has {len(corners)} cells, not {count}"
+            )
         return origin, corners - origin
 
     def _best_basis(self, legs: Floats) -> Floats:
@@ -125,7 +128,7 @@ class Lattice(Domain):
         opposite = {tuple(-k for k in step) for step in found}
         is_periodic = found == opposite and len(found) == 2 ** (self.dim + 1) - 1
         if not (abs(steps - np.rint(steps)).max() < 0.01 and is_periodic):
-            raise Irregular(f"the cells around the vertex {_shown(self._origin)} are uneven")
+            raise Irregular(f"the cells around the vertex {shown_point(self._origin)} are uneven")
         directions = sorted(step for step in found if step > (0,) * self.dim)
         rim = self._points[:, self.boundary] - self._origin[:, None]
 
@@ -193,11 +196,6 @@ class Lattice(Domain):
         return self.comm.allreduce(bool(np.any(flags)), op=MPI.LOR)  # type: ignore[call-overload]
 
     def _refuse(self, is_wrong: Flags, fault: str) -> None:
-        if found := self.comm.allreduce(
-            [self._points[:, is_wrong.argmax()]] if is_wrong.any() else []
-        ):
-            raise Irregular(f"the vertex {_shown(found[0])} {fault}")
-
-
-def _shown(point: Floats) -> str:
-    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
+        own = [self._points[:, is_wrong.argmax()]] if is_wrong.any() else []
+        if found := self.comm.allreduce(own):
+            raise Irregular(f"the vertex {shown_point(found[0])} {fault}")

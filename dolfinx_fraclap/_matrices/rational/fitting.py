@@ -56,10 +56,8 @@ def _fitted(samples: Floats, values: Floats, shifts: Floats) -> Poles:
             scales = terms.max(axis=0)
             weights = nnls(terms / scales, np.ones(len(samples)), maxiter=10_000)[0] / scales
         ratios = terms @ weights
-        weights, error = (
-            2 * weights / (ratios.max() + ratios.min()),
-            np.ptp(ratios) / (ratios.max() + ratios.min()),
-        )
+        weights = 2 * weights / (ratios.max() + ratios.min())
+        error = np.ptp(ratios) / (ratios.max() + ratios.min())
         if error < best.error:
             best = Poles(shifts[weights > 0], weights[weights > 0], error)
         # Lawson's weights lead from the least squares toward the least maximum.

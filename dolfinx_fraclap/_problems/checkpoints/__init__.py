@@ -1,1 +1,1 @@
-"""Checkpoint files for any partition and numbering of a mesh. See docs/time-stepping.md."""
+"""Checkpoint files for any partition and numbering of a mesh. See docs/checkpoint-format.md."""

@@ -14,7 +14,7 @@ from dolfinx_fraclap._matrices.components import (
     owned_cell_count,
 )
 from dolfinx_fraclap._matrices.forms import assign, owned_size, work_vector
-from dolfinx_fraclap._matrices.spaces import owned_cells
+from dolfinx_fraclap._matrices.spaces import owned_cells, sums_at_dofs
 from dolfinx_fraclap._support.arrays import Floats, Indices
 from dolfinx_fraclap._support.compat import geometry_dofmap
 
@@ -92,10 +92,8 @@ class Nodes(Places):
             rows = np.empty(
                 (len(self._cells), len(part.points), int(np.prod(function.ufl_shape)), 7)
             )
-            rows[..., :3], rows[..., 3:6] = (
-                points[self._cells, :, None],
-                middles[self._cells, None, None],
-            )
+            rows[..., :3] = points[self._cells, :, None]
+            rows[..., 3:6] = middles[self._cells, None, None]
             rows[..., 6] = 9 * number + np.arange(rows.shape[2])
             tables.append(rows.reshape(-1, 7))
         sums = [self._sums(parts, column) for column in (np.ones(len(middles)), *middles.T)]
@@ -148,13 +146,8 @@ def _vertex_table(V: fem.FunctionSpace) -> Floats:
     dofs, corners = owned_cells(V)
     count, volumes = V.dofmap.index_map.size_local, simplex_volumes(corners)[:, None]
     legs = (corners.mean(axis=1, keepdims=True) - corners) @ [1.0, 0.6, 0.3]
-    columns: list[Floats] = []
-    for terms in (np.broadcast_to(volumes, dofs.shape), volumes * legs**2):
-        sums = la.vector(V.dofmap.index_map)
-        np.add.at(sums.array, dofs, terms)
-        sums.scatter_reverse(la.InsertMode.add)
-        columns.append(sums.array[:count].copy())
-    return np.column_stack([V.tabulate_dof_coordinates()[:count], *columns])
+    sums = sums_at_dofs(V, dofs, np.dstack(np.broadcast_arrays(volumes, volumes * legs**2)))
+    return np.hstack([V.tabulate_dof_coordinates(), sums])[:count]
 
 
 def _matching_vertices(path: object, saved: Floats, present: Floats) -> Indices:

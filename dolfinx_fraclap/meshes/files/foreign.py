@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx_fraclap._support.arrays import in_three_dimensions
 from dolfinx_fraclap.meshes.files import contents
 from dolfinx_fraclap.meshes.files.contents import Block, Contents, by_tag
-from dolfinx_fraclap.meshes.files.text import decoded
+from dolfinx_fraclap.meshes.files.text import are_whole, decoded
 
 # By a part of meshio's name for a type of cell.
 _SHAPES = {
@@ -126,7 +126,7 @@ def _tags(mesh: Any) -> list[Any]:
             is_scalar = len(values) == sum(map(len, mesh.cells)) and values.dtype.kind in "iuf"
             if not is_scalar or (values.dtype.kind == "f" and not pattern):
                 continue
-            if np.all((values == np.rint(values)) & (abs(values) < 2**31)):
+            if are_whole(values, 2.0**31):
                 return [np.ravel(part).astype(np.int64) for part in parts]
     return []
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import spatial
 
-from dolfinx_fraclap._support.arrays import Floats, Indices
+from dolfinx_fraclap._support.arrays import Floats, Indices, distinct_rows
 from dolfinx_fraclap.meshes.files.contents import QUADRILATERAL, Block, Contents
 
 _FLAT = 1e-10  # of the mesh's extent
@@ -68,16 +68,6 @@ def to_simplices(contents: Contents) -> SimplexMesh:
             members.setdefault((block.shape.dim, block.group), []).append(on_mesh)
     groups = {key: np.vstack(parts) for key, parts in sorted(members.items())}
     return SimplexMesh(points, cells, groups, notices + _coincidence_notices(points, cells))
-
-
-def distinct_rows(vertices: Indices) -> tuple[Indices, Indices]:
-    """Where each simplex first appears, in any orientation, and which of those each row is."""
-    rows = np.sort(vertices, axis=1)
-    order = np.lexsort(rows.T)
-    new = np.diff(rows[order], axis=0, prepend=-1).any(axis=1)
-    labels = np.empty_like(order)
-    labels[order] = np.cumsum(new) - 1
-    return order[new], labels
 
 
 def _simplices(points: Floats, block: Block) -> Indices:

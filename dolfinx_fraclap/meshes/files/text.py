@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from dolfinx_fraclap._support.arrays import Floats
+from dolfinx_fraclap._support.arrays import Floats, Indices
 
 POINTS_FOR_COMMAS = "Write decimal points, or export it again with LC_NUMERIC=C"
 
@@ -55,9 +55,9 @@ def xml_document(data: bytes) -> Element:
         ) from None
 
 
-def are_whole(values: Floats) -> bool:
-    """Whether they are all integers, and small enough for a float to hold exactly."""
-    return bool(np.all((values == np.rint(values)) & (abs(values) < 2**53)))
+def are_whole(values: Floats | Indices, limit: float = 2.0**53) -> bool:
+    """Whether they are all integers below a size, by default those that a float holds exactly."""
+    return bool(np.all((values == np.rint(values)) & (abs(values) < limit)))
 
 
 def numbers_in(text: bytes, place: str) -> Floats:
