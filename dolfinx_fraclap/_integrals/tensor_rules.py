@@ -212,7 +212,7 @@ def _sum_remainder(
     total = zeros_like(_load_stack(terms, 0))
     for i in range(sizes[0]):
         u, v = item(outer, i), item(outer, length + i)
-        store(quadratic, 0, _side(quadratic, _FIRST, u, v))
+        store(quadratic, 0, _side(quadratic, _FIRST, u, v))  # the constant is no longer needed
         own, row, j = _in_all_layers(quadratic, 0), zeros_like(total), 0
         while j < sizes[1]:
             t = own + _load_stack(terms, j * LANES) + u * _load_stack(terms, along_u + j * LANES)

@@ -1,7 +1,8 @@
-"""Compiling the functions that only kernels call, no further than a kernel needs.
+"""Optimising a kernel once, as a whole.
 
-Numba would optimise each of them and make machine code of it, along with all that it calls. So a
-function ten calls deep would be optimised ten times, though only its copy in the kernel ever runs.
+Numba would optimise each function that it calls and make machine code of it, along with all that
+this calls in turn. So a function ten calls deep would be optimised ten times, though only its copy
+in the kernel ever runs.
 """
 
 import copy
@@ -12,7 +13,7 @@ from numba.core import codegen, compiler
 
 
 class LinkedOnly(compiler.Compiler):
-    """Numba's usual passes, which end with LLVM's intermediate code."""
+    """For what only kernels call: Numba's usual passes, which end with LLVM's intermediate code."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)

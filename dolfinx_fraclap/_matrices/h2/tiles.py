@@ -14,7 +14,7 @@ from dolfinx_fraclap._simd.packs import Pack, lane_sum, loader, prefetch, store,
 from dolfinx_fraclap._support.arrays import Floats, Indices
 
 TILE = 4
-_AHEAD = 1024  # entries, which are fetched while those before are multiplied
+_AHEAD = 512  # entries, which are fetched while those before are multiplied
 _load_side, _ZEROS = loader(TILE), np.zeros(TILE)
 
 
