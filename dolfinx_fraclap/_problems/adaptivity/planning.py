@@ -48,7 +48,8 @@ def next_layout(layout: Layout, found: Indicators, gain: float, everywhere: bool
         return totals[index, 0], plans[index][0], halvings[choices[index]]
 
     # Halving twice leaves 1/16 of the error at best, and no price should ask for all of that.
-    goal = max(gain**-2, 1.2 * best(0.0)[0])
+    # A plan that meets the goal exactly, as halving may, must count whatever the rounding.
+    goal = max(gain**-2, 1.2 * best(0.0)[0]) * (1 + 1e-9)
     index = bisect.bisect(_PRICES[:-1], False, key=lambda price: best(price)[0] <= goal)
     _, grading, chosen = best(_PRICES[index])
     return layout.changed(chosen, grading)
