@@ -12,6 +12,7 @@ from scipy import sparse
 
 from dolfinx_fraclap._matrices.form_cache import folder_with_compiled
 from dolfinx_fraclap._support.arrays import Floats, Indices, other_indices
+from dolfinx_fraclap._support.compat import with_shared_tags
 from dolfinx_fraclap._support.lifetimes import lasting_comm
 from dolfinx_fraclap._support.stack import missing_compiler_advice
 
@@ -21,6 +22,7 @@ Rows: TypeAlias = sparse.csr_array
 
 def compile_form(form: ufl.Form) -> fem.Form:
     """`fem.form`, with a cache that heals itself, and advice if the machine cannot compile."""
+    form = with_shared_tags(form)
     try:
         return fem.form(form, jit_options={"cache_dir": folder_with_compiled(form)})
     except Exception as error:

@@ -12,6 +12,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from dolfinx_fraclap._matrices.forms import function_from, owned_size
 from dolfinx_fraclap._matrices.spaces import boundary_dofs, is_lagrange
 from dolfinx_fraclap._support.arrays import Flags, Indices
+from dolfinx_fraclap._support.compat import with_shared_tags
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 
@@ -23,15 +24,12 @@ def warn_of_idle_terms(V: fem.FunctionSpace, name: str, form: ufl.Form, free: In
     is_free = function_from(V, owned).x.array > 0
     if V.mesh.topology.dim == 1 and form.integrals_by_type("exterior_facet"):
         _require_true_ends(V, name)
-    for integral in form.integrals():
+    for integral in with_shared_tags(form).integrals():
         kind, tags = integral.integral_type(), integral.subdomain_id()
         if kind not in _MEASURES:
             continue
-        # As in DOLFINx, the integrals of one kind share their tags.
-        shared = (other.subdomain_data() for other in form.integrals_by_type(kind))
-        data = next((data for data in shared if data is not None), None)
         for tag in tags if isinstance(tags, tuple) else (tags,):
-            if reason := _why_idle(V, integral, tag, data, is_free):
+            if reason := _why_idle(V, integral, tag, integral.subdomain_data(), is_free):
                 measure = _MEASURES[kind] + ("" if isinstance(tag, str) else f"({tag})")
                 message = f"{name} has a term with {measure} that has no effect: {reason}."
                 warnings.warn(message, stacklevel=1)

@@ -30,6 +30,22 @@ def ufl_domains(ufl_object: object) -> list[ufl.Mesh]:
     return [*ufl_object.ufl_domains(), *(domain for part in parts for domain in part)]
 
 
+def with_shared_tags(form: ufl.Form) -> ufl.Form:
+    """With the tags of any integral on those of its kind that have none, as DOLFINx 0.9 needs."""
+    tags = {
+        integral.integral_type(): data
+        for integral in reversed(form.integrals())
+        if (data := integral.subdomain_data()) is not None
+    }
+
+    def tagged(integral: ufl.Integral) -> ufl.Integral:
+        if integral.subdomain_data() is not None:
+            return integral
+        return integral.reconstruct(subdomain_data=tags.get(integral.integral_type()))
+
+    return ufl.Form(list(map(tagged, form.integrals()))) if tags else form
+
+
 def cell_partitioner(ghost_mode: dmesh.GhostMode) -> Any:
     """The default partitioner, for a mesh with at most two cells on a facet."""
     return dmesh.create_cell_partitioner(ghost_mode, *([2] if _VERSION >= (0, 11) else []))
