@@ -142,9 +142,8 @@ def side_by_side() -> None:
         ("error_by_time", by_error, "seconds of assembly", "error of the solution"),
     ]:
         pairs = {label: tuple(zip(*points, strict=True)) for label, points in curves.items()}
-        fl.plot.convergence(
-            pairs, f"out/{name}.png", xlabel=xlabel, ylabel=ylabel, comm=MPI.COMM_SELF
-        )
+        style = {"xlabel": xlabel, "ylabel": ylabel, "slopes": curves is by_size}
+        fl.plot.convergence(pairs, f"out/{name}.png", **style, comm=MPI.COMM_SELF)
         print(f"Wrote out/{name}.png")
 
 
