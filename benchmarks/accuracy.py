@@ -70,7 +70,7 @@ def small() -> None:
 def large() -> None:
     """100,000 unknowns, and 5,000 in 3D, against a tighter H² matrix"""
     show(("interval", 2e-5, 1), ["h2"], [1e-3, 1e-5])
-    show(("disk", 0.006, 1), ["h2"], [1e-3, 1e-5])
+    show(("disk", 0.006, 1), ["h2"], [1e-3, 1e-5, 1e-6])
     show(("ball", 0.079, 1), ["h2"], [1e-3, 1e-4])
 
 
