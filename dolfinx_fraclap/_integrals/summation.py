@@ -88,17 +88,27 @@ def series_block(
     block = np.empty((len(rows), -(-len(columns) // LANES) * LANES))
     rows, columns = (np.ascontiguousarray(index, dtype=np.int64) for index in (rows, columns))
     triangle = block.shape[1] if triangle is None else triangle
-    dtype = np.dtype(np.float32 if series.unit else np.float64)
-    size, width = len(series.basis.factorials), _STACK_BYTES // dtype.itemsize
-    stacks = aligned_zeros(2 * size + 1 + _STATES, width, dtype)
-    packs = aligned_zeros(MOMENTS + 8 + (size + 1 + TERMS) * bool(series.taylor))
-    work = _Work(
-        np.empty((-(-len(rows) * LANES // width), size, width // LANES), dtype),
-        *(stacks[:size], stacks[size:-_STATES], stacks[-_STATES:]),
-        *(packs[:MOMENTS], packs[MOMENTS : MOMENTS + 8], packs[MOMENTS + 8 :]),
-    )
+    work = _allocate(series, len(rows))
     _fill_block(series, work, row_table, rows, column_table, columns, triangle, block)
     return block[:, : len(columns)]
+
+
+def _allocate(series: Series, rows: int) -> _Work:
+    dtype = np.dtype(np.float32 if series.unit else np.float64)
+    monomials, width = len(series.basis.factorials), _STACK_BYTES // dtype.itemsize
+    depth = width // LANES
+    stacks = aligned_zeros(2 * monomials + 1 + _STATES, width, dtype)
+    spare = MOMENTS + 2 * depth
+    packs = aligned_zeros(spare + (monomials + 1 + TERMS if series.taylor else 0))
+    return _Work(
+        row_moments=np.empty((-(-rows // depth), monomials, depth), dtype),
+        column_moments=stacks[:monomials],
+        derivatives=stacks[monomials:-_STATES],
+        state=stacks[-_STATES:],
+        columns=packs[:MOMENTS],
+        ends=packs[MOMENTS:spare],
+        spare=packs[spare:],
+    )
 
 
 @kernel
