@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from scipy import integrate, spatial
 
-from dolfinx_fraclap._integrals import moments, pade, pair_means, queues, riesz
+from dolfinx_fraclap._integrals import moments, pade, pair_means, queues, riesz, tensor_rules
 from dolfinx_fraclap._integrals.accuracy import Accuracy, working_tol
 from dolfinx_fraclap._integrals.monomials import monomials
 from dolfinx_fraclap._integrals.patch import Patch
-from dolfinx_fraclap._integrals.rules import simplex_rule
+from dolfinx_fraclap._integrals.rules import packed_rules, simplex_rule
 from dolfinx_fraclap._integrals.series import hat_series, in_single_precision
 from dolfinx_fraclap._integrals.simplices import three_corners
 from dolfinx_fraclap._integrals.summation import series_block
@@ -85,6 +85,14 @@ def test_single_precision_is_taken_only_where_it_has_the_digits_and_the_range():
 
     assert unit(1e-5, 0.01, 0.04) == pytest.approx(0.02)
     assert unit(1e-9, 0.01, 0.04) == unit(1e-6, 1e-5, 1e-5) == unit(1e-2, 1e-4, 0.1) == 0
+
+
+def test_the_work_space_has_room_for_every_rule():
+    """Compiled code checks no index. A stack in single precision reaches past a rule's end."""
+    sizes = np.diff(packed_rules().starts)
+    depth = tensor_rules._STACK_BYTES // (4 * tensor_rules.LANES)
+    assert sizes.max() + depth - 1 <= tensor_rules._MOST_NODES
+    assert len(sizes) <= 2**queues._RULE_BITS
 
 
 @numba.njit
