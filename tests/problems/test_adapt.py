@@ -123,7 +123,9 @@ def test_a_steep_boundary_gets_more_layers_and_not_more_cells():
     def steep(x):
         return dome(x) ** 0.25
 
-    u, estimate = fl.adapt(interpolation(steep), hp.space(*hp.box(2, 4)).mesh, 3e-4)
+    # A vertex that rounding has moved off the boundary by 1e-17 would have the value 0.02.
+    points, cells = hp.box(2, 4)
+    u, estimate = fl.adapt(interpolation(steep), hp.space(points.round(2), cells).mesh, 3e-4)
     assert 1 / 3 < true_error(u, steep) / estimate < 1.5
     assert vertices(u) < 40_000
 

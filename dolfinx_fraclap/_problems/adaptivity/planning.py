@@ -26,7 +26,8 @@ _LAYERS_TO_DOUBLE = 2.0
 # By dimension: how much longer than thick a cell may get before rounding spoils its entries.
 _FLATTEST = {1: np.inf, 2: 1e6, 3: 1e3}
 # Prices, in squared errors for each cell, from this list. Rounding seldom changes the choice then.
-_PRICES = 2.0 ** -np.arange(0, 60, 0.125)
+# They lie close, as all like cells change their choice together.
+_PRICES = 2.0 ** -np.arange(0, 60, 1 / 64)
 
 
 def next_layout(layout: Layout, found: Indicators, gain: float, everywhere: bool) -> Layout:
