@@ -51,6 +51,11 @@ def spatial_order(points: Floats, run: int = 16) -> Indices:
     return spatial.cKDTree(points, leafsize=run, compact_nodes=False).indices
 
 
+def lane_order(points: Floats) -> Indices:
+    """One in which the lanes of each pack are neighbours, and so need about as many terms."""
+    return spatial_order(points, run=4)
+
+
 def entries_at(matrix: sparse.sparray, rows: Indices, columns: Indices) -> Floats:
     """matrix[rows, columns] as a plain array, which SciPy's is not when it is empty."""
     rows_first = sparse.csr_array(matrix)

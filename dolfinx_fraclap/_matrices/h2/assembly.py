@@ -9,11 +9,12 @@ from petsc4py import PETSc
 
 from dolfinx_fraclap._integrals.moments import MASS, SIZE
 from dolfinx_fraclap._integrals.radial.kernel import SPHERE
-from dolfinx_fraclap._integrals.series import in_single_precision
+from dolfinx_fraclap._integrals.series import Series, in_single_precision
 from dolfinx_fraclap._matrices.entries import Entries
 from dolfinx_fraclap._matrices.geometry import Domain
 from dolfinx_fraclap._matrices.h2.blocks import find_blocks
 from dolfinx_fraclap._matrices.h2.far import build_bases, far_field, take_transfers
+from dolfinx_fraclap._matrices.h2.joints import Joint
 from dolfinx_fraclap._matrices.h2.layout import make_layout
 from dolfinx_fraclap._matrices.h2.near import LEAVES_PER_ROUND, near_field
 from dolfinx_fraclap._matrices.h2.product import H2Product
@@ -58,34 +59,34 @@ def horizon_bytes(entries: Entries) -> float:
     return 4 * float(np.minimum(SPHERE[dim] / dim * band / masses, entries.geometry.unknowns).sum())
 
 
-def _chosen_precision(entries: Entries) -> type:
-    """That of the tiles. If it is single, the series may take it too. Collective."""
+def _chosen_precision(entries: Entries) -> tuple[type, Series]:
+    """That of the tiles, and the series for them, which may be in single precision. Collective."""
     masses, sizes = entries.table[:, MASS], entries.table[:, SIZE]
     least = np.stack([masses, sizes, -sizes]).min(axis=1, initial=np.inf)
     entries.geometry.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
     is_loose = entries.accuracy.tol >= _SINGLE_TOLERANCE
     if not (is_loose and least[0] > _SINGLE_MASS and entries.geometry.dim > 1):
-        return np.float64
-    entries.series = in_single_precision(entries.series, least[1], -least[2])
-    return np.float32
+        return np.float64, entries.series
+    return np.float32, in_single_precision(entries.series, least[1], -least[2])
 
 
 def assemble_h2(entries: Entries) -> tuple[PETSc.Mat, int]:
     """The shell matrix, and the memory that it holds on this rank."""
     geometry = entries.geometry
     comm = geometry.comm
-    dtype = _chosen_precision(entries)
+    dtype, entries.series = _chosen_precision(entries)
 
     release_free_memory()
     tree = build_tree(entries.table, entries.accuracy, entries.series)
     blocks = find_blocks(comm, tree)
     with portion(_SHARE_OF_BASES[geometry.dim]):
         bases = build_bases(entries, tree, blocks, dtype)
-    layout = make_layout(comm, len(tree.order), bases)
+    joint = Joint(entries, blocks.crown, bases[0] if bases else None)
+    layout = make_layout(comm, len(tree.order), [*bases, joint.basis])
     transfers = take_transfers(tree, bases, layout, dtype)
     release_free_memory()
     with portion(_SHARE_OF_FAR_FIELD[geometry.dim]):
-        far, far_sums = far_field(entries, tree, blocks, bases, layout, dtype)
+        far, far_sums = far_field(entries, tree, blocks, bases, joint, layout, dtype)
     del bases
     release_free_memory()
     near, pairs, near_sums = near_field(entries, tree, blocks, layout, dtype)
@@ -99,6 +100,7 @@ def assemble_h2(entries: Entries) -> tuple[PETSc.Mat, int]:
         dofs,
         geometry.dof_count,
         transfers,
+        joint,
         near + far,
         pairs,
         row_sums,

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_fraclap._matrices.h2.crown import ROOT, Crown, build_crown
 from dolfinx_fraclap._matrices.h2.tree import Tree, diagonals, far_apart, within_reach
 from dolfinx_fraclap._support.arrays import Flags, Indices
 from dolfinx_fraclap._support.exchange import Route, global_offsets, owners_of
@@ -16,60 +17,78 @@ class Blocks:
     """The pairs of clusters that this rank stores. Clusters are numbered through all the ranks.
 
     Attributes:
-        offsets: The first cluster of each rank, then their number.
+        offsets: The first cluster of each rank, then their number. A joint comes after the tree.
         near: Pairs of leaves. The first of each pair is this rank's own.
         far: Pairs that are far apart, likewise.
-        needs_basis: Whether each own cluster lies within one that is in a far pair, on any rank.
+        needs_basis: Whether each cluster of the tree lies within one that is in a far pair.
+        crown: The joints that do.
     """
 
     offsets: Indices
     near: Indices
     far: Indices
     needs_basis: Flags
+    crown: Crown
 
 
 def find_blocks(comm: MPI.Comm, tree: Tree, compress: bool = True) -> Blocks:
-    """Descend from all pairs of roots, fetching only the remote clusters that come up.
+    """Descend from the top of the crown, fetching only the remote clusters that come up.
 
     Pairs beyond the kernel's reach are left out. Without `compress`, all the others are near.
     """
-    offsets = global_offsets(comm, len(tree.clusters))
-    base = offsets[comm.rank]
-    clusters = tree.clusters.copy()
-    clusters["child"][clusters["child"] >= 0] += base
-    roots = offsets[:-1][np.diff(offsets) > 0] if len(clusters) else offsets[:0]
-    pairs = np.column_stack([np.full(len(roots), base), roots])
+    crown = build_crown(comm, tree)
+    clusters = np.concatenate([tree.clusters, crown.joint])
+    offsets = global_offsets(comm, len(clusters))
+    base, children = offsets[comm.rank], _children(tree, crown, offsets)
+    pairs = np.empty((0, 2), dtype=np.int64)
+    if crown.children and crown.above_joint == MPI.PROC_NULL:
+        pairs = np.full((1, 2), base + len(tree.clusters))
+    elif len(clusters) and crown.above_root == MPI.PROC_NULL:
+        pairs = np.full((1, 2), base)
     near, far = [pairs[:0]], [pairs[:0]]
 
     while comm.allreduce(len(pairs)):
+        pairs = Route(comm, owners_of(offsets, pairs[:, 0])).send(pairs)
         partners, which = np.unique(pairs[:, 1], return_inverse=True)
         route = Route(comm, owners_of(offsets, partners))
-        first = clusters[pairs[:, 0] - base]
-        second = route.answer(clusters[route.send(partners) - base])[which]
+        own, asked = pairs[:, 0] - base, route.send(partners) - base
+        first, second = clusters[own], route.answer(clusters[asked])[which]
+        below = np.stack([children[own], route.answer(children[asked])[which]], axis=1)
 
         # Both ranks of a pair must come to the same decisions, so these are symmetric.
         felt = within_reach(first, second, tree.reach)
-        pairs, first, second = pairs[felt], first[felt], second[felt]
-        apart = far_apart(first, second, tree.horizon) & compress
-        children = np.column_stack([first["child"], second["child"]])
-        sizes = np.where(children < 0, -1.0, np.column_stack([diagonals(first), diagonals(second)]))
-        split = (children >= 0) & (sizes > 0.85 * sizes[:, ::-1]) & ~apart[:, None]
+        pairs, first, second, below = pairs[felt], first[felt], second[felt], below[felt]
+        apart, is_leaf = far_apart(first, second, tree.horizon) & compress, below[..., 0] < 0
+        sizes = np.where(is_leaf, -1.0, np.column_stack([diagonals(first), diagonals(second)]))
+        split = ~is_leaf & (sizes > 0.85 * sizes[:, ::-1]) & ~apart[:, None]
         done = ~split.any(axis=1)
         far.append(pairs[apart])
         near.append(pairs[done & ~apart])
 
-        pairs, split = np.where(split, children, pairs)[~done], split[~done]
+        sides = np.where(split[..., None], below, pairs[..., None])[~done]
         steps = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
-        pairs = (pairs[:, None] + steps)[(steps <= split[:, None]).all(axis=2)]
+        pairs = sides[:, [0, 1], steps][(steps <= split[~done, None]).all(axis=2)]
 
     all_near, all_far = np.concatenate(near), np.concatenate(far)
-    needs_basis = np.zeros(len(clusters), dtype=bool)
+    needs_basis = np.zeros(len(tree.clusters) + 1, dtype=bool)
     needs_basis[all_far[:, 0] - base] = True
+    crown, needs_basis = crown.pruned(needs_basis[-1]), needs_basis[:-1]
+    needs_basis[:1] |= crown.above_root != MPI.PROC_NULL
     for level in tree.levels():
-        children = tree.clusters["child"][level][needs_basis[level]]
-        needs_basis[children[children >= 0, None] + np.arange(2)] = True
+        firsts = tree.clusters["child"][level][needs_basis[level]]
+        needs_basis[firsts[firsts >= 0, None] + np.arange(2)] = True
     own = offsets[comm.rank : comm.rank + 2]
-    return Blocks(offsets, _own_half(all_near, own), _own_half(all_far, own), needs_basis)
+    return Blocks(offsets, _own_half(all_near, own), _own_half(all_far, own), needs_basis, crown)
+
+
+def _children(tree: Tree, crown: Crown, offsets: Indices) -> Indices:
+    """The numbers of the two children of each own cluster, or −1 for those of a leaf."""
+    firsts = tree.clusters["child"][:, None]
+    children = np.where(firsts < 0, -1, offsets[crown.comm.rank] + firsts + np.arange(2))
+    if not crown.children:
+        return children
+    joined = [offsets[r] if kind == ROOT else offsets[r + 1] - 1 for r, kind in crown.children]
+    return np.vstack([children, joined])
 
 
 def _own_half(pairs: Indices, own: Indices) -> Indices:

@@ -11,11 +11,12 @@ from dolfinx_fraclap._integrals.summation import series_block
 from dolfinx_fraclap._matrices.entries import Entries
 from dolfinx_fraclap._matrices.h2.bases import Basis, Skeleton, leaf_basis, parent_basis
 from dolfinx_fraclap._matrices.h2.blocks import Blocks, by_first_cluster
+from dolfinx_fraclap._matrices.h2.joints import Joint
 from dolfinx_fraclap._matrices.h2.layout import Layout, borrow, extended
 from dolfinx_fraclap._matrices.h2.tiles import TILE, Tiles, cut_into_tiles, joined, padded
 from dolfinx_fraclap._matrices.h2.tree import Tree
 from dolfinx_fraclap._support.arrays import Floats, Indices, offsets_of
-from dolfinx_fraclap._support.exchange import add_to_owners, global_offsets, owners_of
+from dolfinx_fraclap._support.exchange import add_to_owners, global_offsets
 from dolfinx_fraclap._support.progress import in_portions
 from dolfinx_fraclap._support.threads import in_parallel_portion
 
@@ -83,39 +84,41 @@ def far_field(
     tree: Tree,
     blocks: Blocks,
     bases: list[Basis | None],
+    joint: Joint,
     layout: Layout,
     dtype: DTypeLike,
 ) -> tuple[list[Tiles], Floats]:
     """The couplings, with global columns, and the far field's exact row sums in tree order."""
     comm, accuracy = entries.geometry.comm, entries.accuracy
     base, series = blocks.offsets[comm.rank], sharpened(entries.series)
-    starts = offsets_of([0 if basis is None else len(basis.skeleton.hats) for basis in bases])
+    every, joint_number = [*bases, joint.basis], base + len(bases)
+    clearances = np.append(tree.clusters["clearance"], blocks.crown.joint["clearance"])
+    starts = offsets_of([0 if basis is None else len(basis.skeleton.hats) for basis in every])
     offsets = global_offsets(comm, int(starts[-1]))
     partners = {
         base + number: _Partner(
             basis.skeleton,
-            tree.clusters[number]["clearance"],
+            clearances[number],
             layout.start + np.arange(*layout.coefficients[number : number + 2]),
             np.arange(*starts[number : number + 2]),
         )
-        for number, basis in enumerate(bases)
+        for number, basis in enumerate(every)
         if basis is not None
     }
 
     def describe(number: int) -> tuple[_Partner, Floats]:
         own = partners[number]
-        moments = entries.table[own.skeleton.hats]
+        moments = joint.moments if number == joint_number else entries.table[own.skeleton.hats]
         return own._replace(places=offsets[comm.rank] + own.places), moments
 
     borrowed = borrow(comm, blocks.offsets, blocks.far[:, 1], describe)
+    if joint.basis:  # its hats too are not in the table
+        borrowed[joint_number] = describe(joint_number)
     table, rows = extended(entries.table, [moments for _, moments in borrowed.values()])
     for (number, (partner, _)), hats in zip(borrowed.items(), rows, strict=True):
         skeleton = replace(partner.skeleton, hats=hats)
         places = starts[-1] + hats - len(entries.table)
-        tiles, owner = partner.tiles, int(owners_of(blocks.offsets, np.array(number)))
-        if number == blocks.offsets[owner]:
-            tiles = layout.start + np.arange(layout.roots[owner], layout.roots[owner + 1])
-        partners[number] = _Partner(skeleton, partner.clearance, tiles, places)
+        partners[number] = partner._replace(skeleton=skeleton, places=places)
 
     def couple(row: tuple[int, list[int]]) -> tuple[Tiles, Indices, Floats]:
         own, others = partners[row[0]], [partners[number] for number in row[1]]
@@ -150,8 +153,9 @@ def far_field(
         couplings.append(joined([result[0] for result in results], dtype))
         for _, places, terms in results:
             sums[places] += terms
-    sums = add_to_owners(comm, offsets, everywhere, sums)
-    return couplings, _sums_on_hats(tree, bases, np.split(sums, starts[1:]))
+    on_skeletons = np.split(add_to_owners(comm, offsets, everywhere, sums), starts[1:-1])
+    joint.pass_sums_down(on_skeletons[0], on_skeletons[-1])
+    return couplings, _sums_on_hats(tree, bases, on_skeletons)
 
 
 def _sums_on_hats(tree: Tree, bases: list[Basis | None], sums: list[Floats]) -> Floats:

@@ -22,28 +22,24 @@ Item = TypeVar("Item")
 class Layout:
     """Each rank's part of the work vector: its hats in tree order, then the coefficients.
 
-    A copy of those of every rank's root comes last. Each root may meet all the others, so they are
-    shared by a collective, and not by a message to each rank. All of these count in tiles.
+    All of these count in tiles.
 
     Attributes:
         offsets: Where each rank's part starts, then the whole length.
         start: Where this rank's does.
-        coefficients: Where in this rank's part each of its clusters starts, then the copies.
-        roots: Where in it the copy of each rank's root starts, then its length.
+        coefficients: Where in this rank's part each cluster starts, its joint, and then the end.
     """
 
     offsets: Indices
     start: int
     coefficients: Indices
-    roots: Indices
 
 
 def make_layout(comm: MPI.Comm, hat_count: int, bases: list[Basis | None]) -> Layout:
     ranks = [0 if basis is None else len(basis.transfer) for basis in bases]
     coefficients = (padded(hat_count) + offsets_of(ranks)) // TILE
-    roots = coefficients[-1] + global_offsets(comm, sum(ranks[:1]) // TILE)
-    offsets = global_offsets(comm, int(roots[-1]))
-    return Layout(offsets, int(offsets[comm.rank]), coefficients, roots)
+    offsets = global_offsets(comm, int(coefficients[-1]))
+    return Layout(offsets, int(offsets[comm.rank]), coefficients)
 
 
 def borrow(

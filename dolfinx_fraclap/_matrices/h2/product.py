@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_fraclap._matrices.h2.joints import Joint
 from dolfinx_fraclap._matrices.h2.layout import Layout
 from dolfinx_fraclap._matrices.h2.tiles import (
     TILE,
@@ -22,8 +23,8 @@ from dolfinx_fraclap._support.lifetimes import PetscContext
 class H2Product(PetscContext):
     """K x = diagonal·x + Uᵀ (B + Bᵀ) U x, where U appends the clusters' coefficients to x.
 
-    B holds this rank's blocks. Its columns on other ranks are the ghosts of the work vector, or
-    the copies of their roots. Those are all that a product exchanges.
+    B holds this rank's blocks. Its columns on other ranks are the ghosts of the work vector. A
+    product exchanges only those, and the coefficients that pass through the crown.
 
     Args:
         comm: The communicator.
@@ -31,6 +32,7 @@ class H2Product(PetscContext):
         dofs: The owned dof of each hat, in tree order.
         dof_count: The number of owned dofs. Those that are no hats get the identity's rows.
         transfers: The parts of U, children before parents.
+        joint: Its part in the crown.
         blocks: The parts of B, with global columns.
         pairs: More entries of B, with global rows and columns.
         row_sums: The row sums of the exact matrix, in tree order.
@@ -44,16 +46,15 @@ class H2Product(PetscContext):
         dofs: Indices,
         dof_count: int,
         transfers: list[Tiles],
+        joint: Joint,
         blocks: list[Tiles],
         pairs: Pairs,
         row_sums: Floats,
         scale: float,
     ) -> None:
-        size, self._comm = int(layout.roots[-1]), comm
-        self._counts = (TILE * np.diff(layout.roots)).tolist()
-        self._copies = slice(TILE * layout.roots[0], TILE * size)
-        root = TILE * layout.coefficients[0]
-        self._root = slice(root, root + self._counts[comm.rank])
+        size, self._joint = int(layout.coefficients[-1]), joint
+        self._of_root = slice(*TILE * layout.coefficients[:2])
+        self._of_joint = slice(*TILE * layout.coefficients[-2:])
         used = [*(part.columns for part in blocks), pairs.second // TILE]
         ghosts = np.unique(
             np.concatenate([c[(c < layout.start) | (c >= layout.start + size)] for c in used])
@@ -85,7 +86,8 @@ class H2Product(PetscContext):
     @property
     def nbytes(self) -> int:
         """The memory that this rank holds."""
-        parts = [*self._transfers, *self._blocks, self._pairs, (self._dofs, self._diagonal)]
+        others = self._dofs, self._diagonal, self._joint.transfer
+        parts = [*self._transfers, *self._blocks, self._pairs, others]
         work = 2 * 8 * (self._x.getLocalSize() + self.ghost_count)
         return work + sum(array.nbytes for part in parts for array in part)
 
@@ -93,7 +95,7 @@ class H2Product(PetscContext):
     def multiplications(self) -> int:
         """The work of one product on this rank."""
         tiled = sum(part.values.size for part in (*self._transfers, *self._blocks))
-        return 2 * (tiled + len(self._pairs.values))
+        return 2 * (tiled + len(self._pairs.values) + self._joint.transfer.size)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         values = x.array_r
@@ -111,8 +113,7 @@ class H2Product(PetscContext):
         own[: len(values)], own[len(values) :] = values, 0.0
         for part in self._transfers:
             sweep_forwards(part, own)
-        if shares_roots := self._copies.start < self._copies.stop:
-            self._comm.Allgatherv(own[self._root], [own[self._copies], self._counts])
+        self._joint.sweep_up(own[self._of_root], own[self._of_joint])
         self._x.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
         with self._x.localForm() as x, self._y.localForm() as y:
             y.zeroEntries()
@@ -121,10 +122,7 @@ class H2Product(PetscContext):
             add_pairs_product(self._pairs, x.array, y.array)
         self._y.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         sums = self._y.array
-        if shares_roots:
-            from_others = np.empty_like(sums[self._root])
-            self._comm.Reduce_scatter(sums[self._copies], from_others, self._counts)
-            sums[self._root] += from_others
+        self._joint.sweep_down(sums[self._of_root], sums[self._of_joint])
         for part in reversed(self._transfers):
             sweep_backwards(part, sums)
         return self._scale * sums[: len(values)]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dolfinx_fraclap._integrals.accuracy import Accuracy
 from dolfinx_fraclap._integrals.moments import RADIUS, SHIFT, SIZE, VERTEX
 from dolfinx_fraclap._integrals.series import Series, convergence_distance
-from dolfinx_fraclap._support.arrays import Floats, Indices, spatial_order
+from dolfinx_fraclap._support.arrays import Floats, Indices, lane_order
 
 Clusters = NDArray[Any]
 
@@ -36,12 +36,14 @@ _SEPARATION = {1: 0.7, 2: 0.28, 3: 0.2}  # in diagonals of the box, at loose tol
 class Tree:
     """The clusters, level by level from the root, over the hats in `order`.
 
-    The kernel jumps at the horizon, and is negligible from its reach on.
+    A clearance exceeds the overhang by at least `separation` diagonals. The kernel jumps at the
+    horizon, and is negligible from its reach on.
     """
 
     clusters: Clusters
     level_starts: list[int]
     order: Indices
+    separation: float
     horizon: float
     reach: float
 
@@ -55,6 +57,16 @@ class Tree:
 
     def levels(self) -> list[range]:
         return list(map(range, self.level_starts[:-1], self.level_starts[1:]))
+
+    def around(self, members: Clusters) -> Clusters:
+        """A cluster that holds these of any ranks, in an array of its own. It lists no hats."""
+        whole = np.zeros(1, dtype=CLUSTER)
+        whole["child"], whole["low"] = -1, members["low"].min(axis=0)
+        for name in ("high", "overhang", "convergence"):
+            whole[name] = members[name].max(axis=0)
+        separation = whole["overhang"] + self.separation * diagonals(whole)
+        whole["clearance"] = np.maximum(separation, members["clearance"].max())
+        return whole
 
 
 def build_tree(table: Floats, accuracy: Accuracy, series: Series) -> Tree:
@@ -74,8 +86,7 @@ def build_tree(table: Floats, accuracy: Accuracy, series: Series) -> Tree:
             half, child = _halve(hats, points, leaf_size), len(spans)
             spans += [(start, start + half), (start + half, stop)]
         else:
-            # This makes the lanes of each pack neighbours, which need about as many terms.
-            hats[:] = hats[spatial_order(points.T, 4)]
+            hats[:] = hats[lane_order(points.T)]
         rows.append((start, stop, child, low, high, radii[hats].max(), 0.0, sizes[hats].max()))
 
     clusters = np.array(rows, dtype=CLUSTER)
@@ -85,13 +96,13 @@ def build_tree(table: Floats, accuracy: Accuracy, series: Series) -> Tree:
     reach = np.maximum(convergence_distance(series, largest), 2.001 * roughness * overhang)
     clusters["convergence"] = reach
     # Against a point, a series converges from about two thirds of the distance for a like hat.
-    separation = overhang + roughness * _separation(accuracy) * diagonals(clusters)
-    clusters["clearance"] = np.maximum(separation, 0.7 * reach)
+    separation = roughness * _separation(accuracy)
+    clusters["clearance"] = np.maximum(overhang + separation * diagonals(clusters), 0.7 * reach)
     if taylor is None:
-        return Tree(clusters, level_starts, order, math.inf, math.inf)
+        return Tree(clusters, level_starts, order, separation, math.inf, math.inf)
     against_points = convergence_distance(series, largest / math.sqrt(2.5))
     clusters["clearance"] = np.maximum(clusters["clearance"], against_points)
-    return Tree(clusters, level_starts, order, taylor.horizon, taylor.reach)
+    return Tree(clusters, level_starts, order, separation, taylor.horizon, taylor.reach)
 
 
 def _separation(accuracy: Accuracy) -> float:

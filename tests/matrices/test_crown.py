@@ -1,0 +1,54 @@
+"""Ranks that are far apart meet through the joints above their roots."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+import dolfinx_fraclap as fl
+import helpers as hp
+
+
+def islands(dim, empty_ranks):
+    """A box on each rank. They lie in pairs, and those in pairs, each far from its sibling."""
+    points, cells = hp.box(dim, (40, 7, 3)[dim - 1])
+    ranks = np.arange(empty_ranks, max(hp.WORLD.size, 3))
+    offsets = [int(f"{k:b}", 6) * 2.0 for k in range(len(ranks))]
+    return hp.space(
+        np.vstack([points + offset for offset in offsets]),
+        np.vstack([cells + k * len(points) for k in range(len(ranks))]),
+        ranks=(ranks % hp.WORLD.size).repeat(len(cells)),
+    )
+
+
+@pytest.mark.parametrize(
+    ("dim", "empty_ranks", "options"),
+    [
+        (1, 0, {}),
+        (2, 0, {}),
+        (2, 1, {}),
+        hp.swept(3, 0, {}),
+        hp.swept(2, 0, {"tempering": 0.01}),
+        hp.swept(1, 0, {"horizon": 40.0}),
+    ],
+)
+def test_distant_ranks_agree_with_the_dense_matrix(dim, empty_ranks, options):
+    V = islands(dim, empty_ranks)
+    A = fl.FractionalLaplacian(V, 0.1, kind="h2", tol=1e-5, **options)
+    exact = fl.FractionalLaplacian(V, 0.1, kind="dense", tol=1e-7, **options)
+    assert hp.worst_solution_error(A, exact) < 1e-5
+    joints = hp.WORLD.allreduce(A.mat.getPythonContext()._joint.basis is not None)
+    assert joints >= (hp.WORLD.size - empty_ranks - 1) // 2
+
+
+def test_only_the_two_children_of_each_joint_meet():
+    part = fl.FractionalLaplacian(islands(2, 0), 0.5, kind="h2").mat.getPythonContext()
+    own = max(place.stop - place.start for place in (part._of_root, part._of_joint))
+    longest = hp.WORLD.allreduce(own, op=MPI.MAX)
+    assert hp.WORLD.allreduce(part.ghost_count) <= (hp.WORLD.size - 1) * longest
+
+
+@pytest.mark.serial
+@pytest.mark.sweep
+def test_joints_above_joints():
+    hp.run_python("-m", "pytest", __file__, "-xq", "-p", "no:cacheprovider", ranks=8)
