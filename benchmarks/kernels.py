@@ -85,6 +85,29 @@ def large() -> None:
             )
 
 
+def short_horizon(h: float) -> dict[str, float]:
+    make = own(lambda r: 1.0, horizon=3 * h, kind="sparse")
+    fl.PoissonProblem(make(harness.space("disk", 0.07)), 1.0).solve()
+    V = harness.space("disk", h)
+    A, assembly = clocked(lambda: make(V))
+    _, solve = clocked(lambda: fl.PoissonProblem(A, 1.0).solve())
+    return {
+        "unknowns": A.unknowns,
+        "assembly": assembly,
+        "solve": solve,
+        "product": harness.product_seconds(A),
+        "matrix GB": A.nbytes / 1e9,
+        "peak GB": harness.resident_bytes("VmHWM") / 1e9,
+    }
+
+
+def sparse() -> None:
+    """From 100,000 unknowns to a million, for the kernel 1 with a horizon of three cells"""
+    small, big = (harness.run(short_horizon, h) for h in (0.006, 0.0019))
+    for key, value in small.items():
+        print(f"{key}: {value:.4g} and {big[key]:.4g}, {big[key] / value:.1f} times as much")
+
+
 def accuracy() -> None:
     """The error of a solution for the worst right-hand side, in units of tol"""
     for domain, h, kind, horizon in (
@@ -189,4 +212,4 @@ class _Judge:
 
 if __name__ == "__main__":
     assert MPI.COMM_WORLD.size == 1, "Run it on one rank."
-    harness.main(large, accuracy, iterations, beside_the_peer)
+    harness.main(large, sparse, accuracy, iterations, beside_the_peer)
