@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from dolfinx_fraclap._integrals.patch import Patch
-from dolfinx_fraclap._support.arrays import Floats, Indices, spatial_order
+from dolfinx_fraclap._support.arrays import Floats, Indices, lane_order
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def charges_of(patch: Patch, derivatives: int) -> Charges:
     hats = np.broadcast_to(patch.cells[:, None, :], values.shape)
     carriers = np.broadcast_to(carriers[:, :, None], values.shape)
 
-    order = spatial_order(patch.points[simplices].mean(axis=1), 4)
+    order = lane_order(patch.points[simplices].mean(axis=1))
     position = np.empty_like(order)
     position[order] = np.arange(len(order))
     on_hat = hats < patch.hat_count

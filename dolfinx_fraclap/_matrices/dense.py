@@ -8,7 +8,7 @@ from dolfinx_fraclap._integrals.summation import series_block
 from dolfinx_fraclap._matrices.entries import Entries
 from dolfinx_fraclap._matrices.geometry import Domain
 from dolfinx_fraclap._matrices.panels import place
-from dolfinx_fraclap._support.arrays import Indices, spatial_order
+from dolfinx_fraclap._support.arrays import Indices, lane_order
 from dolfinx_fraclap._support.exchange import Route, gather_everywhere, global_offsets, owners_of
 from dolfinx_fraclap._support.threads import in_parallel_portion
 
@@ -38,7 +38,7 @@ def assemble_dense(entries: Entries) -> PETSc.Mat:
     comm, interior, start = geometry.comm, geometry.interior, geometry.first_dof
     size = int(geometry.dof_offsets[-1])
     # The rows of a panel share the degree of their series, so they should lie close together.
-    order = spatial_order(entries.table[:, VERTEX : VERTEX + 3], 4)
+    order = lane_order(entries.table[:, VERTEX : VERTEX + 3])
     dofs = gather_everywhere(comm, start + interior[order])
     table = gather_everywhere(comm, entries.table[order])
     low, high = global_offsets(comm, len(interior))[comm.rank : comm.rank + 2]

@@ -19,12 +19,12 @@ class Placement:
         self._mesh, self._now = mesh, mesh.geometry.x[:, : mesh.geometry.dim]  # a view
         self._before = self._now.copy()
         self._size = mesh.comm.allreduce(abs(self._before).max(initial=0), op=MPI.MAX)
-        self._comm, self._is_shared, self._has_warned = mesh.comm, mesh.comm.size > 1, False
+        self._comm, self._has_warned = mesh.comm, False
 
     def has_moved(self) -> bool:
         """Whether any vertex has, by more than rounding."""
         same = (self._now == self._before).all() or self._is_small(self._now - self._before)
-        return not (self._comm.allreduce(bool(same), op=MPI.LAND) if self._is_shared else same)
+        return not self._comm.allreduce(bool(same), op=MPI.LAND)
 
     def warn_if_moved(self) -> None:
         """Warn once."""

@@ -16,16 +16,19 @@ from dolfinx_fraclap._simd.linking import LinkedOnly, Whole
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Fused multiply-adds only: the kernels rely on NaN and on the order of their sums.
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "no_rewrites": True}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract"},
+    "error_model": "numpy",
+    "no_rewrites": True,
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It is cached on disk and releases the GIL."""
     if numba.config.DISABLE_JIT:
         return cast(Function, _refuse_to_interpret)
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, pipeline_class=Whole, **_OPTIONS)(
-        function
-    )
+    dispatcher = numba.njit(function, nogil=True, pipeline_class=Whole, **_OPTIONS)
     dispatcher._cache = cache = KernelCache(function, dispatcher.targetctx)
     load_or_compile = dispatcher.compile
 
@@ -72,8 +75,8 @@ def by_type(
 
 
 def _compile_for_kernels(function: Function, forceinline: bool) -> Function:
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
-    dispatcher = numba.njit(forceinline=forceinline, pipeline_class=LinkedOnly, **options)(function)
+    options = {"_nrt": False, "no_cpython_wrapper": True, **_OPTIONS}
+    dispatcher = numba.njit(function, forceinline=forceinline, pipeline_class=LinkedOnly, **options)
     if not numba.config.DISABLE_JIT:
         # Each constant that a caller passes would otherwise get a version of its own.
         compile_version = dispatcher.compile

@@ -34,8 +34,8 @@ LANES = 16
 # For annotations: a pack behaves like a small array.
 Pack = Floats
 
-_DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
-_ELEMENTS = {types.float64: _DOUBLE, types.float32: ir.FloatType(), types.boolean: ir.IntType(1)}
+DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+_ELEMENTS = {types.float64: DOUBLE, types.float32: ir.FloatType(), types.boolean: ir.IntType(1)}
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
 _ONE, _SQRT_HALF = 0x3FF0000000000000, 0x3FE6A09E667F3BCD
 _TWO_TO_12, _TWO_TO_52 = 0x40B0000000000000, 0x4330000000000000
@@ -79,12 +79,12 @@ def _constant(element: ir.Type, value: float, width: int) -> ir.Constant:
 
 def broadcast(builder: ir.IRBuilder, scalar: ir.Value, width: int) -> ir.Value:
     undefined = ir.Constant(ir.VectorType(scalar.type, width), ir.Undefined)
-    first = builder.insert_element(undefined, scalar, _INT32(0))
-    return builder.shuffle_vector(first, undefined, _constant(_INT32, 0, width))
+    first = builder.insert_element(undefined, scalar, INT32(0))
+    return builder.shuffle_vector(first, undefined, _constant(INT32, 0, width))
 
 
 def shuffled(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, lanes: Sequence[int]) -> ir.Value:
-    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT32, len(lanes)), list(lanes)))
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(INT32, len(lanes)), list(lanes)))
 
 
 def _as_packs(context: Any, builder: ir.IRBuilder, kinds: Any, values: Any, like: Any) -> Any:
@@ -172,7 +172,7 @@ def item(typing: Any, array: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         address, vector = address_of(context, builder, signature, values, 1)
-        return builder.extract_element(builder.load(address, align=1, typ=vector), _INT32(0))
+        return builder.extract_element(builder.load(address, align=1, typ=vector), INT32(0))
 
     return array.dtype(array, index), emit
 
@@ -191,7 +191,7 @@ def set_item(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def lane_count(typing: Any, pack: Any) -> Any:
-    return types.int64(pack), lambda *_: _INT64(pack.width)
+    return types.int64(pack), lambda *_: INT64(pack.width)
 
 
 @intrinsic
@@ -219,9 +219,9 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
         byte = ir.IntType(8).as_pointer()
         address = builder.bitcast(address_of(context, builder, signature, values, 1)[0], byte)
-        kind = ir.FunctionType(ir.VoidType(), [byte, _INT32, _INT32, _INT32])
+        kind = ir.FunctionType(ir.VoidType(), [byte, INT32, INT32, INT32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])
+        builder.call(function, [address, INT32(0), INT32(3), INT32(1)])
 
     return types.none(array, index), emit
 
@@ -277,7 +277,7 @@ def lane_bits(typing: Any, mask: Any) -> Any:
     """A whole number whose bit i says whether a comparison holds in lane i."""
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        return builder.zext(builder.bitcast(values[0], ir.IntType(mask.width)), _INT64)
+        return builder.zext(builder.bitcast(values[0], ir.IntType(mask.width)), INT64)
 
     return types.uint64(mask), emit
 
@@ -287,7 +287,7 @@ def lane_sum(typing: Any, pack: Any) -> Any:
     """The sum of the lanes, in their order."""
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        lanes = (builder.extract_element(values[0], _INT32(k)) for k in range(pack.width))
+        lanes = (builder.extract_element(values[0], INT32(k)) for k in range(pack.width))
         return functools.reduce(builder.fadd, lanes)
 
     return types.float64(pack), emit
@@ -319,7 +319,7 @@ def split_exponent(typing: Any, x: Any) -> Any:
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         def integer(value: int) -> ir.Constant:
-            return _constant(_INT64, value, x.width)
+            return _constant(INT64, value, x.width)
 
         doubles = values[0].type
         bits = builder.add(builder.bitcast(values[0], integer(0).type), integer(_ONE - _SQRT_HALF))
@@ -327,7 +327,7 @@ def split_exponent(typing: Any, x: Any) -> Any:
         mantissa = builder.bitcast(builder.add(fraction, integer(_SQRT_HALF)), doubles)
         # AVX2 cannot convert 64-bit integers, so read the exponent as the low bits of 2⁵².
         biased = builder.or_(builder.lshr(bits, integer(_MANTISSA_BITS)), integer(_TWO_TO_52))
-        bias = _constant(_DOUBLE, 2.0**_MANTISSA_BITS + _EXPONENT_BIAS, x.width)
+        bias = _constant(DOUBLE, 2.0**_MANTISSA_BITS + _EXPONENT_BIAS, x.width)
         exponent = builder.fsub(builder.bitcast(biased, doubles), bias)
         return context.make_tuple(builder, signature.return_type, [mantissa, exponent])
 
@@ -342,11 +342,11 @@ def rough_log2(typing: Any, x: Any) -> Any:
         def like_x(element: ir.Type, value: float) -> ir.Constant:
             return _constant(element, value, x.width) if isinstance(x, PackType) else element(value)
 
-        shift = like_x(_INT64, 12)
+        shift = like_x(INT64, 12)
         bits = builder.lshr(builder.bitcast(values[0], shift.type), shift)
         # As the fraction of a number from 4096 to 8192, the bits read as log₂ x plus a constant.
-        number = builder.bitcast(builder.or_(bits, like_x(_INT64, _TWO_TO_12)), values[0].type)
-        return builder.fsub(number, like_x(_DOUBLE, 4096 + _EXPONENT_BIAS - 0.043))
+        number = builder.bitcast(builder.or_(bits, like_x(INT64, _TWO_TO_12)), values[0].type)
+        return builder.fsub(number, like_x(DOUBLE, 4096 + _EXPONENT_BIAS - 0.043))
 
     return x(x), emit
 
@@ -357,10 +357,10 @@ def split_whole(typing: Any, y: Any) -> Any:
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         # Adding this rounds y, and leaves the biased exponent of 2ⁿ in the low bits.
-        magic = _constant(_DOUBLE, 1.5 * 2.0**_MANTISSA_BITS + _EXPONENT_BIAS, y.width)
+        magic = _constant(DOUBLE, 1.5 * 2.0**_MANTISSA_BITS + _EXPONENT_BIAS, y.width)
         shifted = builder.fadd(values[0], magic)
         remainder = builder.fsub(values[0], builder.fsub(shifted, magic))
-        shift = _constant(_INT64, _MANTISSA_BITS, y.width)
+        shift = _constant(INT64, _MANTISSA_BITS, y.width)
         power = builder.shl(builder.bitcast(shifted, shift.type), shift)
         parts = [remainder, builder.bitcast(power, magic.type)]
         return context.make_tuple(builder, signature.return_type, parts)

@@ -9,9 +9,7 @@ from typing import Any
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from dolfinx_fraclap._simd.packs import LANES, PackType, address_of, broadcast, shuffled
-
-_INT32 = ir.IntType(32)
+from dolfinx_fraclap._simd.packs import INT32, LANES, PackType, address_of, broadcast, shuffled
 
 
 def stack_functions(nbytes: int) -> tuple[Any, Any, Any]:
@@ -28,10 +26,10 @@ def stack_functions(nbytes: int) -> tuple[Any, Any, Any]:
 
             def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
                 start, vector = address_of(context, builder, signature, values, layer_width)
-                places = [builder.gep(start, [_INT32(step * k)]) for k in range(width // LANES)]
+                places = [builder.gep(start, [INT32(step * k)]) for k in range(width // LANES)]
                 layers = [builder.load(place, align=4, typ=vector) for place in places]
                 if layer_width == 1:
-                    scalars = [builder.extract_element(layer, _INT32(0)) for layer in layers]
+                    scalars = [builder.extract_element(layer, INT32(0)) for layer in layers]
                     layers = [broadcast(builder, scalar, LANES) for scalar in scalars]
                 while len(layers) > 1:
                     both = range(2 * layers[0].type.count)

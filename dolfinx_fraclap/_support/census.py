@@ -20,8 +20,8 @@ class Census:
     """
 
     def __init__(self, comm: MPI.Comm, sets: Indices) -> None:
-        sets = np.sort(sets.astype(np.int64), axis=1)
-        self._route = Route(comm, sets[:, 0] % comm.size)
+        sets = sets.astype(np.int64, copy=False)
+        self._route = Route(comm, sets.min(axis=1) % comm.size)
         self._firsts, self._labels = distinct_rows(self._route.send(sets))
         offsets = global_offsets(comm, len(self._firsts))
         self.numbers = self._route.answer(offsets[comm.rank] + self._labels)

@@ -141,7 +141,7 @@ class Tabulation:
     def _taylor(self) -> Taylor:
         accuracy = self.accuracy
         r = self._panels.middles[self._first :]
-        top = self.accuracy.series_degree
+        top = accuracy.series_degree
         allowed = np.maximum(accuracy.series_error(r), 2.0**-52 * self._sizes[:, 0])
         degrees = np.arange(1, top + 3)
         terms = self._sizes[:, degrees] * cone_moment(accuracy.dim, degrees)

@@ -114,7 +114,7 @@ class _Terms:
         keys, pairs = np.unique(
             sides.of_cells[cells] * count + facets[:, None], return_inverse=True
         )
-        (x, y) = np.divmod(keys, count)
+        x, y = np.divmod(keys, count)
         pairs = pairs.reshape(len(cells), -1)
         signs = sides.signs[cells]
         net = np.bincount(pairs.ravel(), signs.ravel())
