@@ -9,7 +9,8 @@
 # - (c) $u = E_{\alpha,1}(-t^\alpha)\, \omega\, P_2^{(s,0)}(2|x|^2 - 1)$ on the unit disk.
 #
 # This script runs the paper's scheme, `bdf1`, and prints its four tables beside ours. In 1D our
-# errors are several times smaller, at about the same rates. It takes about ten minutes.
+# errors are several times smaller, at about the same rates. Where ours is lower, the error of the
+# other variable has begun to show. It takes a few minutes.
 
 # %%
 import functools

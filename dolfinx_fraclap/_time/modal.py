@@ -207,7 +207,7 @@ class ModalDerivative(CorrectedStart):
         """The factors in the derivative: of each row, of w, and of du0."""
         gains, of_w, of_du0 = np.zeros(window.high - window.low + 2), 0.0, 0.0
         for order, factor in orders.items():
-            own = factor * _gains(window, order - (order > 1))
+            own = factor * _window_gains(window, order - (order > 1))
             if order > 1 or not self._is_second:
                 gains += own
                 continue
@@ -224,7 +224,7 @@ class ModalDerivative(CorrectedStart):
         return gains, of_w, of_du0
 
 
-_gains = functools.lru_cache(maxsize=256)(Window.gains)
+_window_gains = functools.lru_cache(maxsize=256)(Window.gains)
 
 
 @kernel
