@@ -30,7 +30,6 @@ _SECTIONS = {
         "fit_orders"
     ),
 }
-_ALWAYS_SMALL = {"convergence_tables"}  # which takes ten minutes
 
 
 def _make_gallery(app: Sphinx) -> None:
@@ -57,7 +56,7 @@ def _make_gallery(app: Sphinx) -> None:
 def _make_page(demo: Path, folder: Path, package: bytes) -> tuple[str, str]:
     """Return its name and its title."""
     name, cells = demo.stem, jupytext.read(demo).cells
-    is_small = name in _ALWAYS_SMALL or os.environ.get("DEMOS") == "small"
+    is_small = os.environ.get("DEMOS") == "small"
     printed, parts = _run(demo, folder / name, package, is_small), []
     for cell in cells:
         if cell.cell_type == "markdown":
