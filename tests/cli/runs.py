@@ -15,7 +15,9 @@ WAVE = "solve disk --h 0.3 --s 0.4 --alpha 1.5 --u0 'r < 0.5' --du0 -x --f 'sin(
 
 def fraclap(line, out):
     hp.WORLD.barrier()
-    return main([*shlex.split(line), "--out", str(out)])
+    status = main([*shlex.split(line), "--out", str(out)])
+    hp.WORLD.barrier()  # as a launcher waits for rank 0, which may still hold the folder
+    return status
 
 
 def summary(out):

@@ -12,12 +12,12 @@ import helpers as hp
 def islands(dim, empty_ranks):
     """A box on each rank. They lie in pairs, and those in pairs, each far from its sibling."""
     points, cells = hp.box(dim, (40, 7, 3)[dim - 1])
-    ranks = np.arange(empty_ranks, max(hp.WORLD.size, 3))
+    ranks = np.arange(hp.WORLD.size)[-max(hp.WORLD.size - empty_ranks, 1) :]
     offsets = [int(f"{k:b}", 6) * 2.0 for k in range(len(ranks))]
     return hp.space(
         np.vstack([points + offset for offset in offsets]),
         np.vstack([cells + k * len(points) for k in range(len(ranks))]),
-        ranks=(ranks % hp.WORLD.size).repeat(len(cells)),
+        ranks=ranks.repeat(len(cells)),
     )
 
 
