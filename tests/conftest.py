@@ -1,6 +1,7 @@
 import faulthandler
 import itertools
 import os
+import zlib
 
 from mpi4py import MPI
 
@@ -8,6 +9,8 @@ import pytest
 
 _SECONDS_TO_A_HANG = 600
 _ONE_CASE_IN = 4
+# These take many short steps, which are slow on more ranks than cores.
+_FOLDERS_OF_STEPS = {"cli", "problems", "solvers"}
 
 # What a test prints must not depend on how long it takes.
 os.environ["FRACLAP_PROGRESS"] = "0"
@@ -26,8 +29,15 @@ def pytest_collection_modifyitems(config, items):
     for _, group in itertools.groupby(quick, key=lambda item: item.function):
         cases = list(group)
         for number, item in enumerate(cases):
-            if (number + ranks) % min(len(cases), _ONE_CASE_IN):
+            if (number + ranks) % min(len(cases), _ONE_CASE_IN) or not _has_its_turn(item, ranks):
                 item.add_marker("sweep")
+
+
+def _has_its_turn(item, ranks):
+    """A third of the tests with steps run on three ranks, and the rest on two."""
+    if item.path.parent.name not in _FOLDERS_OF_STEPS or "rank" in item.originalname:
+        return True
+    return (zlib.crc32(item.originalname.encode()) % 3 == 0) == (ranks > 2)
 
 
 @pytest.fixture(autouse=True)

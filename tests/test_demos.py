@@ -7,8 +7,7 @@ import pytest
 
 import helpers as hp
 
-pytestmark = pytest.mark.serial
-
+pytestmark = [pytest.mark.serial, pytest.mark.sweep]
 
 DEMOS = sorted((hp.ROOT / "demos").glob("*.py"))
 RUN_ALL = """
