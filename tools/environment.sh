@@ -39,7 +39,8 @@ print(sys.executable)' 2>/dev/null && return
 base=$(active_dolfinx) || base=binary
 wanted="$base $PWD $(cat pyproject.toml constraints.txt | cksum)"
 made=$(cat .venv/made-from 2>/dev/null) || made=
-if [[ -n $made && ${VIRTUAL_ENV:-} -ef .venv ]]; then
+# With .venv first on the path, activated or not, the environment below it is hidden.
+if [[ -n $made && $(dirname "$(command -v python3)") -ef .venv/bin ]]; then
     base=${made%% *}
     wanted="$base ${wanted#* }"
 fi
