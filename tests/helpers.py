@@ -20,7 +20,7 @@ from dolfinx import mesh as dmesh
 from dolfinx.fem import petsc as fem_petsc
 
 import dolfinx_fraclap as fl
-from dolfinx_fraclap._support.compat import cell_partitioner, geometry_dofmap
+from dolfinx_fraclap._support.compat import cell_partitioner, entity_corners, geometry_dofmap
 from dolfinx_fraclap.meshes import _gmsh
 
 WORLD = MPI.COMM_WORLD
@@ -138,8 +138,7 @@ def simplices_of(mesh, dim, entities=None):
     if entities is None:
         entities = range(mesh.topology.index_map(dim).size_local)
     mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    nodes = dmesh.entities_to_geometry(mesh, dim, np.array(entities, dtype=np.int32))
-    return mesh.geometry.x[nodes, : mesh.topology.dim]
+    return entity_corners(mesh, dim, np.array(entities, dtype=np.int32))[..., : mesh.topology.dim]
 
 
 def cell_set(mesh):

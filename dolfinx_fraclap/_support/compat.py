@@ -56,6 +56,13 @@ def geometry_dofmap(mesh: dmesh.Mesh) -> Indices:
     return mesh.geometry.dofmaps[0] if _VERSION >= (0, 11) else mesh.geometry.dofmap
 
 
+def entity_corners(mesh: dmesh.Mesh, dim: int, entities: Indices) -> Floats:
+    """Those of some straight simplices. With none, DOLFINx 0.9 would divide by zero."""
+    if not len(entities):
+        return np.empty((0, dim + 1, 3))
+    return mesh.geometry.x[dmesh.entities_to_geometry(mesh, dim, entities)]
+
+
 def interpolation_points(V: dolfinx.fem.FunctionSpace) -> Floats:
     """Those of the reference cell, which are a method in some versions."""
     points = V.element.interpolation_points

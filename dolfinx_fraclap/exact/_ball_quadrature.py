@@ -14,6 +14,7 @@ from dolfinx_fraclap._integrals.rules import simplex_rule
 from dolfinx_fraclap._matrices.spaces import boundary_dofs, owned_cells
 from dolfinx_fraclap._support.arrays import Floats
 from dolfinx_fraclap._support.collective import collective_errors
+from dolfinx_fraclap._support.compat import entity_corners
 
 _POINTS_PER_BATCH = 1_000_000
 
@@ -45,7 +46,8 @@ def samples(uh: fem.Function, degree: int) -> Iterator[tuple[Floats, Floats, Flo
             yield x, (values[batch] @ nodes.T).ravel(), np.outer(volumes[batch], weights).ravel()
 
     if dim > 1:
-        x, weights = _caps(_boundary_facets(V.mesh), degree)
+        facets = entity_corners(V.mesh, dim - 1, dmesh.exterior_facet_indices(V.mesh.topology))
+        x, weights = _caps(facets, degree)
         yield x, np.zeros(len(weights)), weights
 
 
@@ -69,13 +71,6 @@ def _cell_rule(dim: int, count: int, degree: int) -> tuple[Floats, Floats]:
         nodes.append(np.r_[(1 - t) * a, t * b])
         weights.append(t_weight * a_weight * b_weight * (1 - t) ** (count - 1) * t ** (dim - count))
     return np.array(nodes), np.array(weights) * dim * math.comb(dim - 1, count - 1)
-
-
-def _boundary_facets(mesh: dmesh.Mesh) -> Floats:
-    """The corners of this rank's facets on the boundary."""
-    dim = mesh.topology.dim
-    facets = dmesh.exterior_facet_indices(mesh.topology)
-    return mesh.geometry.x[dmesh.entities_to_geometry(mesh, dim - 1, facets)].reshape(-1, dim, 3)
 
 
 def _caps(facets: Floats, degree: int) -> tuple[Floats, Floats]:

@@ -51,6 +51,8 @@ class Rule:
 
     def fit(self, points: Floats) -> Floats:
         """The matrix that gives the best polynomial's values at these points."""
+        if not len(points):  # Basix 0.9 would abort
+            return np.empty((len(self._coefficients), 0))
         return self._coefficients @ self._polynomials(points).T
 
     def near_corners(self, gap: float) -> Floats:
