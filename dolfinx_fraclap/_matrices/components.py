@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_fraclap._support.arrays import Floats, Indices
-from dolfinx_fraclap._support.compat import geometry_dofmap, interpolation_points
+from dolfinx_fraclap._support.compat import basis_at, geometry_dofmap, interpolation_points
 
 
 class Component(NamedTuple):
@@ -39,8 +38,7 @@ def components(V: fem.FunctionSpace, path: tuple[int, ...] = ()) -> Iterator[Com
 def cell_points(mesh: Mesh, points: Floats, cells: slice = slice(None)) -> Floats:
     """Points of the reference cell in some local cells, as (cell, point, coordinate)."""
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    shares = element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
-    return shares @ mesh.geometry.x[geometry_dofmap(mesh)[cells]]
+    return basis_at(element, points)[0] @ mesh.geometry.x[geometry_dofmap(mesh)[cells]]
 
 
 def owned_cell_count(mesh: Mesh) -> int:

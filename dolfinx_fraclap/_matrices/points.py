@@ -18,7 +18,7 @@ from dolfinx_fraclap._matrices.spaces import is_straight
 from dolfinx_fraclap._support.arrays import Flags, Floats, Indices, in_three_dimensions
 from dolfinx_fraclap._support.boxes import boxes_around, meeting_boxes
 from dolfinx_fraclap._support.collective import collective_errors, require_same_everywhere
-from dolfinx_fraclap._support.compat import geometry_dofmap
+from dolfinx_fraclap._support.compat import basis_at, geometry_dofmap
 from dolfinx_fraclap._support.errors import require_real_double
 
 # Of the mesh's extent: a point this near still counts as inside, as files round their nodes.
@@ -71,8 +71,7 @@ def values_in_cells(u: fem.Function, cells: Indices, reference: Floats) -> Float
             len(cells), element.dim, -1
         )
         if dofs.shape[2] == size:
-            basis = element.tabulate(0, np.ascontiguousarray(reference))[0, :, :, 0]
-            return np.einsum("pn,pnc->pc", basis, dofs)
+            return np.einsum("pn,pnc->pc", basis_at(element, reference)[0], dofs)
     points = points_in_cells(V.mesh, cells, reference)
     return u.eval(points, cells.astype(np.int32)).reshape(len(cells), size)
 
@@ -86,7 +85,7 @@ def points_in_cells(mesh: Mesh, cells: Indices, reference: Floats) -> Floats:
 def _geometry_basis(mesh: Mesh, reference: Floats) -> Floats:
     """An array (value or derivative, point, node) of the functions that map the reference cell."""
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    return element.tabulate(1, np.ascontiguousarray(reference))[..., 0]
+    return basis_at(element, reference, derivatives=1)
 
 
 class Probes:

@@ -63,6 +63,15 @@ def entity_corners(mesh: dmesh.Mesh, dim: int, entities: Indices) -> Floats:
     return mesh.geometry.x[dmesh.entities_to_geometry(mesh, dim, entities)]
 
 
+def basis_at(element: Any, points: Floats, derivatives: int = 0) -> Floats:
+    """A scalar element's functions, as (value or derivative, point, function).
+
+    Basix 0.9 would abort with no points.
+    """
+    some = points if len(points) else np.zeros((1, points.shape[1]))
+    return element.tabulate(derivatives, np.ascontiguousarray(some))[:, : len(points), :, 0]
+
+
 def interpolation_points(V: dolfinx.fem.FunctionSpace) -> Floats:
     """Those of the reference cell, which are a method in some versions."""
     points = V.element.interpolation_points

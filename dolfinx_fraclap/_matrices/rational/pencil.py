@@ -22,6 +22,7 @@ from dolfinx_fraclap._matrices.forms import (
 from dolfinx_fraclap._matrices.spaces import ball_radius, boundary_dofs, is_straight
 from dolfinx_fraclap._matrices.sparse_solvers import AccurateSolver
 from dolfinx_fraclap._support.arrays import Indices
+from dolfinx_fraclap._support.compat import basis_at
 
 _INVERSE_ITERATIONS = 4
 
@@ -113,6 +114,6 @@ def _least_scaled_mass(V: fem.FunctionSpace) -> float:
     """The least eigenvalue of M after Jacobi scaling, with a margin for cells that are bent."""
     element = V.ufl_element().basix_element
     points, weights = basix.make_quadrature(element.cell_type, 2 * element.embedded_superdegree)
-    values = element.tabulate(0, points)[0, :, :, 0] * np.sqrt(weights)[:, None]
+    values = basis_at(element, points)[0] * np.sqrt(weights)[:, None]
     least = np.linalg.svd(values / np.linalg.norm(values, axis=0), compute_uv=False)[-1] ** 2
     return float(least if is_straight(V.mesh) else least / 2)
