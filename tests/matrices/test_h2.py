@@ -182,3 +182,15 @@ def test_the_matrix_outlives_its_mesh(kind):
     x.set(1.0)
     matrix.mult(x, y)
     assert x.dot(y) > 0
+
+
+def test_ranks_that_are_far_apart_keep_the_default_tol():
+    points, cells = hp.box(2, 9)
+    parts = np.arange(hp.WORLD.size + 1)
+    ranks = np.minimum(parts, hp.WORLD.size - 1).repeat(len(cells))
+    cells = np.vstack([cells + part * len(points) for part in parts])
+    V = hp.space(np.vstack([points + 4 * part for part in parts]), cells, ranks=ranks)
+    A, exact = (
+        fl.FractionalLaplacian(V, 0.1, kind=k, tol=t) for k, t in (("h2", 1e-6), ("dense", 1e-9))
+    )
+    assert hp.worst_solution_error(A, exact) < 1e-6
